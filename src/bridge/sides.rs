@@ -5,22 +5,17 @@ use std::sync::Arc;
 use futures_util::future::{LocalBoxFuture, join_all};
 
 use crate::point::{Download, Plant};
-use crate::sides::{self, Devices, Side, StartError};
-use crate::site::Site;
+use crate::sides::{Devices, Side, StartError};
+use crate::site::file::SiteFile;
+use crate::site::{self, Site};
 
 pub struct Sides(Vec<Box<dyn AnySlot>>);
 
 impl Sides {
-    /// In the order of their start. Those that only need a port go first, so that a taken port
-    /// ends the start before any broker has been told `online`. BACnet leads, because the demo
-    /// tries again when its port is taken, and no other port may be held by then.
     pub fn new() -> Self {
-        Self(vec![
-            slot::<sides::bacnet::Side>(|site| site.bacnet.as_ref()),
-            slot::<sides::modbus::Side>(|site| site.modbus.as_ref()),
-            slot::<sides::web::Side>(|site| site.http.as_ref()),
-            slot::<sides::mqtt::Side>(|site| site.mqtt.as_ref()),
-        ])
+        let mut sides = Self(Vec::new());
+        site::each_side(&mut sides);
+        sides
     }
 
     /// Stops at the first side that cannot start.
@@ -53,14 +48,15 @@ impl Sides {
     }
 }
 
-/// The place of one side, which is empty while the site has no table for it.
-struct Slot<S: Side> {
-    settings: fn(&Site) -> Option<&S::Settings>,
-    running: Option<S>,
+impl site::Visitor for Sides {
+    fn visit<S: Side>(&mut self, _: fn(&mut SiteFile) -> Option<S::Table>) {
+        self.0.push(Box::new(Slot::<S> { running: None }));
+    }
 }
 
-fn slot<S: Side>(settings: fn(&Site) -> Option<&S::Settings>) -> Box<dyn AnySlot> {
-    Box::new(Slot::<S> { settings, running: None })
+/// The place of one side, which is empty while the site has no table for it.
+struct Slot<S: Side> {
+    running: Option<S>,
 }
 
 /// A [`Slot`] without its side's type.
@@ -81,7 +77,7 @@ impl<S: Side> AnySlot for Slot<S> {
         plant: &'a Arc<Plant>,
     ) -> LocalBoxFuture<'a, Result<(), StartError>> {
         Box::pin(async move {
-            match (&mut self.running, (self.settings)(site)) {
+            match (&mut self.running, site.sides.of::<S>()) {
                 (Some(side), Some(settings)) => side.reload(settings).await?,
                 (None, Some(settings)) => {
                     self.running = Some(S::start(settings, plant.clone()).await?)
@@ -101,6 +97,6 @@ impl<S: Side> AnySlot for Slot<S> {
     }
 
     fn downloads(&self, site: &Site, devices: &Arc<Devices>) -> Vec<Download> {
-        S::downloads((self.settings)(site), devices)
+        S::downloads(site.sides.of::<S>(), devices)
     }
 }

@@ -17,7 +17,7 @@ use crate::mapping::{Options, Source};
 use crate::net;
 use crate::net::ListenError;
 use crate::point::{Device, Plant};
-use crate::sides::{StartError, bacnet};
+use crate::sides::{StartError, bacnet, modbus, web};
 use crate::sim::{self, Simulated, SimulatedLine};
 use crate::site::Site;
 use crate::task::Task;
@@ -86,14 +86,15 @@ async fn start(site: &mut Site) -> Result<Bridge, StartError> {
             Err(StartError::Listen(error)) if error.cause.kind() == ErrorKind::AddrInUse => error,
             other => return other,
         };
-        let is_in_the_way = |side: &&mut bacnet::Settings| error.address == side.listen.into();
-        let Some(bacnet) = site.bacnet.as_mut().filter(is_in_the_way) else {
+        let is_in_the_way = |side: &&bacnet::Settings| error.address == side.listen.into();
+        let Some(mut moved) = site.sides.of::<bacnet::Side>().filter(is_in_the_way).cloned() else {
             return Err(error.into());
         };
-        match tries.next().and(bacnet.listen.port().checked_add(1)) {
-            Some(port) => bacnet.listen.set_port(port),
-            None => site.bacnet = None,
-        }
+        let next_port = tries.next().and(moved.listen.port().checked_add(1));
+        site.sides.set::<bacnet::Side>(next_port.map(|port| {
+            moved.listen.set_port(port);
+            moved
+        }));
     }
 }
 
@@ -153,12 +154,14 @@ fn name_the_flag(error: StartError, site: &Site) -> anyhow::Error {
     let StartError::Listen(ListenError { mut address, .. }) = error else { return error.into() };
     // The sides start in this order, so of two with one address the later has failed.
     let flag = match (
-        site.modbus.as_ref().and_then(|side| side.listen),
-        site.http.as_ref().map(|side| side.listen),
+        site.sides.of::<modbus::Side>().and_then(|side| side.listen),
+        site.sides.of::<web::Side>().map(|side| side.listen),
     ) {
         (_, Some(http)) if http == address => "--http",
         (Some(modbus), _) if modbus == address => "--modbus",
-        _ if site.bacnet.as_ref().is_some_and(|side| address == side.listen.into()) => "--bacnet",
+        _ if site.sides.of::<bacnet::Side>().is_some_and(|side| address == side.listen.into()) => {
+            "--bacnet"
+        }
         _ => "--mqtt",
     };
     address.set_port(address.port().checked_add(1).filter(|port| *port > 1024).unwrap_or(15020));
@@ -192,7 +195,7 @@ fn welcome(args: &Args, site: &Site) -> anyhow::Result<String> {
     } else {
         args.http
     };
-    let building = match &site.bacnet {
+    let building = match site.sides.of::<bacnet::Side>() {
         Some(bacnet::Settings { listen, network, .. }) => format!(
             "read the chiller's temperature (pip install bacpypes3)
   echo 'read {network}:3@{}:{} analog-input,{temperature} present-value' | python3 -m bacpypes3 --route-aware --address 127.0.0.1/32:47900",

@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 
 use super::Usage;
-use crate::sides::bacnet::ede;
-use crate::sides::modbus::listing;
+use crate::sides::bacnet::{self, ede};
+use crate::sides::modbus::{self, listing};
 use crate::site::Site;
 
 #[derive(clap::Args)]
@@ -34,10 +34,10 @@ enum Format {
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let site = Site::load(&args.site)?;
     let registers = |write: listing::Writer| {
-        super::stream(|out| write(site.modbus.as_ref(), &site.models(), out))
+        super::stream(|out| write(site.sides.of::<modbus::Side>(), &site.models(), out))
     };
     let objects = |write: ede::Render| {
-        let settings = site.bacnet.as_ref().ok_or_else(|| {
+        let settings = site.sides.of::<bacnet::Side>().ok_or_else(|| {
             let file = args.site.display();
             Usage(format!("{file}: an EDE file needs the instance numbers; add a [bacnet] table"))
         })?;

@@ -113,6 +113,19 @@ impl<'t> Document<'t> {
         Ok(())
     }
 
+    /// Takes out the key that `path` leads to, if it is there.
+    pub fn remove(&mut self, path: &[String]) {
+        let Some((last, parents)) = path.split_last() else { return };
+        let mut table = self.tree.get_mut();
+        for step in parents {
+            match table.get_mut(step.as_str()).map(Spanned::get_mut) {
+                Some(DeValue::Table(inner)) => table = inner,
+                _ => return,
+            }
+        }
+        table.remove(last.as_str());
+    }
+
     fn syntax_error(&self, error: &toml::de::Error) -> FileError {
         let offset = error.span().unwrap_or_default().start;
         let start = self.text[..self.text.floor_char_boundary(offset)].rfind('\n');

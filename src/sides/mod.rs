@@ -11,18 +11,23 @@ pub mod web;
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::input::Document;
+use crate::input::{Document, FileError};
 use crate::net::ListenError;
 use crate::point::{DeviceInfo, Download, Model, Plant};
 
 /// The devices as a side knows them before they run.
 pub type Devices = [(DeviceInfo, Arc<Model>)];
 
-/// What the bridge does with a side. To be seen on the page, in the API and in the metrics, a
+/// What the site and the bridge do with a side. To be seen on the page, in the API and in the metrics, a
 /// side puts a [`crate::point::Report`] on the plant's board.
 pub trait Side: Sized + 'static {
-    /// Its table of the site file, checked.
-    type Settings;
+    /// Its part of the site file, as it was read.
+    type Table;
+    /// That part once it is checked. No other side may have the same type.
+    type Settings: Send + Sync + 'static;
+
+    /// Gives the settings, or at least one mistake.
+    fn check(table: Self::Table, context: &Context) -> Result<Self::Settings, Vec<FileError>>;
 
     /// Starts to serve. It does not wait for any peer.
     async fn start(settings: &Self::Settings, plant: Arc<Plant>) -> Result<Self, StartError>;
@@ -48,6 +53,16 @@ pub struct Context<'a> {
     pub name: &'a str,
     pub state_dir: &'a Path,
     pub devices: &'a Devices,
+    /// The buses that have a serial port, by name.
+    pub serial_ports: &'a [(&'a str, &'a Path)],
+}
+
+#[cfg(test)]
+impl<'a> Context<'a> {
+    /// For a site "plant" that keeps its state beside its file.
+    fn of(document: &'a Document<'a>, folder: &'a Path, devices: &'a Devices) -> Self {
+        Self { document, folder, name: "plant", state_dir: folder, devices, serial_ports: &[] }
+    }
 }
 
 #[derive(Debug, thiserror::Error)]

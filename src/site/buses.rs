@@ -21,6 +21,16 @@ pub struct SiteBus {
     pub place: String,
 }
 
+impl SiteBus {
+    /// Its name and its port's path, if it has a serial port.
+    pub(super) fn serial_port(&self) -> Option<(&str, &Path)> {
+        match &self.settings.endpoint {
+            Endpoint::Serial(path) => Some((&self.settings.name, path)),
+            _ => None,
+        }
+    }
+}
+
 pub fn check(
     document: &Document,
     folder: &Path,

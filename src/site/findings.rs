@@ -1,7 +1,9 @@
 //! Gathers a site file's mistakes, without those that only follow from another.
 
 use std::collections::BTreeSet;
+use std::sync::LazyLock;
 
+use schemars::{Schema, schema_for};
 use toml::de::DeValue;
 
 use super::file::SiteFile;
@@ -74,19 +76,27 @@ impl Findings {
         Ok(())
     }
 
+    /// Reads the file again without the sides' tables that lost a key. Checking what is left of one
+    /// would find mistakes that are not there.
+    pub fn without_spoiled_sides(
+        &self,
+        document: &mut Document,
+        file: SiteFile,
+    ) -> Result<SiteFile, FileError> {
+        if self.spoiled.is_empty() {
+            return Ok(file);
+        }
+        let is_of_a_side = |path: &&Vec<String>| !["name", "buses", "devices"].contains(&&*path[0]);
+        for path in self.spoiled.iter().filter(is_of_a_side) {
+            document.remove(path);
+        }
+        document.deserialize()
+    }
+
     /// Whether the file has a section that is not known, which may be a misspelt one that is.
     pub fn has_stray_section(&self) -> bool {
-        let known = [
-            "name",
-            "state_dir",
-            "buses",
-            "devices",
-            "modbus",
-            "bacnet",
-            "mqtt",
-            "uplinks",
-            "http",
-        ];
-        self.spoiled.iter().any(|path| !known.contains(&path[0].as_str()))
+        static SCHEMA: LazyLock<Schema> = LazyLock::new(|| schema_for!(SiteFile));
+        let is_known = |key| SCHEMA.as_value()["properties"].get(key).is_some();
+        self.spoiled.iter().any(|path| !is_known(&path[0]))
     }
 }

@@ -9,6 +9,7 @@ mod health;
 pub mod load;
 mod mistake;
 mod points;
+mod sides;
 #[cfg(test)]
 mod tests;
 
@@ -21,12 +22,12 @@ pub use devices::{DEFAULT_POLL, SiteDevice};
 use file::SiteFile;
 use findings::Findings;
 pub use health::listen_address;
+pub use sides::{SideSettings, Visitor, each_side};
 
-use crate::bus::Endpoint;
 use crate::held::Holder;
 use crate::input::{Document, FileError, text};
 use crate::point::check_name;
-use crate::sides::{self, Context, Devices};
+use crate::sides::{Context, Devices};
 
 /// A site file that has passed every check.
 pub struct Site {
@@ -36,10 +37,7 @@ pub struct Site {
     pub devices: Vec<SiteDevice>,
     /// What is probably a mistake, each with its place.
     pub warnings: Vec<String>,
-    pub modbus: Option<sides::modbus::Settings>,
-    pub bacnet: Option<sides::bacnet::Settings>,
-    pub mqtt: Option<Vec<sides::mqtt::Settings>>,
-    pub http: Option<sides::web::Settings>,
+    pub sides: SideSettings,
 }
 
 impl Site {
@@ -75,6 +73,7 @@ impl Site {
         let site = environment::lay_over(&mut document, variables, |document, mistake| {
             findings.leave_out(document, mistake)
         })
+        .and_then(|file| findings.without_spoiled_sides(&mut document, file))
         .and_then(|file| Self::check(&document, folder, file, &mut findings));
         match findings.note(site) {
             Some(site) if findings.mistakes.is_empty() => {
@@ -88,11 +87,11 @@ impl Site {
     fn check(
         document: &Document,
         folder: &Path,
-        file: SiteFile,
+        mut file: SiteFile,
         findings: &mut Findings,
     ) -> Result<Self, FileError> {
         let name = check_name(&file.name).map_err(|message| document.error(&["name"], message));
-        let name = findings.note(name).map_or("site", |_| &file.name);
+        let name = findings.note(name).map_or("site", |_| &file.name).to_owned();
         let state_dir = folder.join(file.state_dir.as_deref().unwrap_or(Path::new("state")));
         let buses = buses::check(document, folder, &file, findings)?;
         let mut devices = devices::check(document, folder, &file, &buses, findings)?;
@@ -105,47 +104,26 @@ impl Site {
         for (info, _) in &models {
             left_out.remove(&info.name);
         }
-        let context = &Context { document, folder, name, state_dir: &state_dir, devices: &models };
-        let mut of_sides = Findings::default();
-        let is_whole = |side| !findings.is_spoiled(&[side]);
-        let modbus = file.modbus.filter(|_| is_whole("modbus")).and_then(|table| {
-            of_sides
-                .note(table.check(context).and_then(|modbus| own_port(document, modbus, &buses)))
-        });
-        let bacnet = file
-            .bacnet
-            .filter(|_| is_whole("bacnet"))
-            .and_then(|table| of_sides.note(table.check(context)));
-        let mqtt = sides::mqtt::check(file.mqtt, file.uplinks, context).unwrap_or_else(|mistake| {
-            uplink_mistakes(context, findings, mistake)
-                .into_iter()
-                .for_each(|mistake| of_sides.add(mistake));
-            None
-        });
-        let http = file
-            .http
-            .filter(|_| is_whole("http"))
-            .and_then(|table| of_sides.note(table.check(context)));
+        let serial_ports: Vec<_> = buses.iter().filter_map(SiteBus::serial_port).collect();
+        let context = Context {
+            document,
+            folder,
+            name: &name,
+            state_dir: &state_dir,
+            devices: &models,
+            serial_ports: &serial_ports,
+        };
+        let (sides, mistakes) = SideSettings::check(&mut file, &context);
         // A side does not know a device that was left out, nor the points that only that one has.
         let follows = |FileError { message, .. }: &FileError| {
             left_out
                 .iter()
                 .any(|name| message.contains(&format!("{name:?}")) || message.contains("point"))
         };
-        for mistake in of_sides.mistakes.into_iter().filter(|mistake| !follows(mistake)) {
+        for mistake in mistakes.into_iter().filter(|mistake| !follows(mistake)) {
             findings.add(mistake);
         }
-        Ok(Self {
-            modbus,
-            bacnet,
-            mqtt,
-            http,
-            name: file.name,
-            state_dir,
-            buses,
-            devices,
-            warnings: Vec::new(),
-        })
+        Ok(Self { name, state_dir, buses, devices, warnings: Vec::new(), sides })
     }
 
     /// The devices that have held values.
@@ -177,41 +155,4 @@ impl Site {
 
 fn first(mut mistakes: Vec<FileError>) -> FileError {
     mistakes.remove(0)
-}
-
-fn own_port(
-    document: &Document,
-    modbus: sides::modbus::Settings,
-    buses: &[SiteBus],
-) -> Result<sides::modbus::Settings, FileError> {
-    let port = modbus.serial.as_ref().map(|serial| Endpoint::Serial(serial.port.clone()));
-    let Some(bus) = buses.iter().find(|bus| Some(&bus.settings.endpoint) == port.as_ref()) else {
-        return Ok(modbus);
-    };
-    let message = format!(
-        "bus {:?} has this port too; serving Modbus RTU needs a port of its own",
-        bus.settings.name
-    );
-    Err(document.error(&["modbus", "serial", "port"], message))
-}
-
-/// Checked together, the uplinks stop at their `first` mistake. So each is checked alone as well.
-fn uplink_mistakes(context: &Context, findings: &Findings, first: FileError) -> Vec<FileError> {
-    let Ok(SiteFile { mqtt, uplinks, .. }) = context.document.deserialize() else {
-        return vec![first];
-    };
-    let mut alone = vec![(
-        findings.is_spoiled(&["mqtt"]),
-        sides::mqtt::check(mqtt, Default::default(), context),
-    )];
-    for (name, table) in uplinks {
-        alone.push((
-            findings.is_spoiled(&["uplinks", &name]),
-            sides::mqtt::check(None, [(name, table)].into(), context),
-        ));
-    }
-    let any_spoiled = alone.iter().any(|(is_spoiled, _)| *is_spoiled);
-    let own =
-        alone.into_iter().filter_map(|(is_spoiled, result)| result.err().filter(|_| !is_spoiled));
-    Some(first).filter(|_| !any_spoiled).into_iter().chain(own).collect()
 }

@@ -119,7 +119,11 @@ fn variables_override_the_file_with_the_type_that_their_key_takes() {
         (site.name.as_str(), site.devices[1].info.unit_id, site.devices[1].info.unlock),
         ("007", Some(9), true)
     );
-    assert_eq!(site.modbus.unwrap().rights.allow_writes_from.0[0].to_string(), "10.0.0.0/8");
+    assert_eq!(
+        site.sides.of::<crate::sides::modbus::Side>().unwrap().rights.allow_writes_from.0[0]
+            .to_string(),
+        "10.0.0.0/8"
+    );
 }
 
 #[test]

@@ -28,8 +28,9 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use crate::input::FileError;
 use crate::point::{Download, Plant, Posted};
-use crate::sides::{Devices, StartError};
+use crate::sides::{Context, Devices, StartError};
 use crate::task::Task;
 use server::Server;
 pub use settings::{Settings, Table};
@@ -46,7 +47,12 @@ pub struct Side {
 }
 
 impl super::Side for Side {
+    type Table = Table;
     type Settings = Settings;
+
+    fn check(table: Table, context: &Context) -> Result<Settings, Vec<FileError>> {
+        Ok(table.check(context)?)
+    }
 
     async fn start(settings: &Settings, plant: Arc<Plant>) -> Result<Self, StartError> {
         let server = Arc::new(Mutex::new(Server::bind(settings, &plant)?));

@@ -30,8 +30,9 @@ use tokio::sync::{mpsc, oneshot};
 
 pub use custom::CustomMap;
 
+use crate::input::FileError;
 use crate::point::{Download, Plant};
-use crate::sides::{Devices, StartError};
+use crate::sides::{Context, Devices, StartError};
 use crate::task::Task;
 use server::{Order, Server};
 pub use settings::{Settings, Table};
@@ -42,7 +43,12 @@ pub struct Side {
 }
 
 impl super::Side for Side {
+    type Table = Table;
     type Settings = Settings;
+
+    fn check(table: Table, context: &Context) -> Result<Settings, Vec<FileError>> {
+        Ok(table.check(context)?)
+    }
 
     async fn start(settings: &Settings, plant: Arc<Plant>) -> Result<Self, StartError> {
         let server = Server::bind(settings.clone(), plant)?;

@@ -183,14 +183,7 @@ mod tests {
         let text = format!("[devices.a]\n[modbus]\n{lines}");
         let document = Document::parse("site.toml", &text).unwrap();
         let devices = [(DeviceInfo { unit_id, ..fixture::info("a", 1) }, fixture::model())];
-        let folder = Path::new(".");
-        let context = Context {
-            document: &document,
-            folder,
-            name: "x",
-            state_dir: folder,
-            devices: &devices,
-        };
+        let context = Context::of(&document, Path::new("."), &devices);
         let file = document.deserialize::<File>();
         file.and_then(|file| file.modbus.check(&context)).map_err(|error| error.to_string())
     }

@@ -32,11 +32,12 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::sync::{mpsc, oneshot};
 
-pub use self::settings::{Settings, Table, check};
+pub use self::settings::{Settings, Table, Tables};
 use self::store::Store;
 use self::uplink::{Order, Uplink};
+use crate::input::FileError;
 use crate::point::{Plant, Posted};
-use crate::sides::StartError;
+use crate::sides::{Context, StartError};
 use crate::task::Task;
 
 /// How long a stop may take, whatever the link and the disk do.
@@ -48,7 +49,12 @@ pub struct Side {
 }
 
 impl super::Side for Side {
+    type Table = Tables;
     type Settings = Vec<Settings>;
+
+    fn check(tables: Tables, context: &Context) -> Result<Vec<Settings>, Vec<FileError>> {
+        tables.check(context)
+    }
 
     /// Starts to follow the plant. It does not wait for any broker.
     async fn start(settings: &Vec<Settings>, plant: Arc<Plant>) -> Result<Self, StartError> {

@@ -24,8 +24,9 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
+use crate::input::FileError;
 use crate::point::Plant;
-use crate::sides::StartError;
+use crate::sides::{Context, StartError};
 use crate::task::Task;
 use server::Server;
 pub use settings::{Settings, Table};
@@ -59,7 +60,12 @@ pub struct Side {
 }
 
 impl super::Side for Side {
+    type Table = Table;
     type Settings = Settings;
+
+    fn check(table: Table, context: &Context) -> Result<Settings, Vec<FileError>> {
+        Ok(table.check(context)?)
+    }
 
     async fn start(settings: &Settings, plant: Arc<Plant>) -> Result<Self, StartError> {
         let mut roster = plant.watch_roster();

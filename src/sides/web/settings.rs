@@ -148,7 +148,7 @@ mod tests {
         std::fs::write(folder.join("token"), "\u{FEFF}0123456789abcdef\r\n").unwrap();
         let text = format!("[http]\n{lines}");
         let document = &Document::parse("site.toml", &text).unwrap();
-        let context = Context { document, folder, name: "plant", state_dir: folder, devices: &[] };
+        let context = Context::of(document, folder, &[]);
         let tables = document.deserialize::<HashMap<String, Table>>();
         let settings = tables.and_then(|mut tables| tables.remove("http").unwrap().check(&context));
         settings.map_err(|error| error.to_string())

@@ -60,6 +60,13 @@ impl Table {
             let message = "\"port\" is a serial port's path, such as \"/dev/ttyS1\"; for RTU frames over TCP, set \"listen_rtu\"";
             return Err(error("port", message));
         }
+        let port = context.folder.join(&self.port);
+        if let Some((bus, _)) = context.serial_ports.iter().find(|(_, taken)| *taken == port) {
+            let message = format!(
+                "bus {bus:?} has this port too; serving Modbus RTU needs a port of its own"
+            );
+            return Err(error("port", &message));
+        }
         let baud = Line::check_baud(self.baud.unwrap_or(DEFAULT_LINE.baud));
         let line = Line {
             baud: baud.map_err(|why| error("baud", &why))?,
@@ -71,7 +78,7 @@ impl Table {
         let delays = [self.rs485_delay_before, self.rs485_delay_after].map(|delay| Some(delay?.0));
         let rs485 = Rs485::from_keys(self.rs485, self.rs485_invert, delays);
         Ok(Settings {
-            port: context.folder.join(&self.port),
+            port,
             line,
             rs485: rs485.map_err(|(key, why)| error(key, &why))?,
             allow_writes: self.allow_writes,

@@ -197,7 +197,8 @@ fn a_repeated_slow_write_runs_once_and_is_answered_once() {
 
 fn settings(lines: &str) -> Result<Settings, String> {
     let site = Site::from_text("site.toml", &format!("name = 's'\n[modbus]\n{lines}"));
-    site.map(|site| site.modbus.unwrap()).map_err(|error| error.to_string())
+    site.map(|site| site.sides.of::<crate::sides::modbus::Side>().unwrap().clone())
+        .map_err(|error| error.to_string())
 }
 
 #[test]

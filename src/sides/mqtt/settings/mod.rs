@@ -185,28 +185,28 @@ impl<'a> Context<'a> {
     }
 }
 
-/// Checks `[mqtt]` and every `[uplinks.NAME]`. Gives `None` if the site has none of them.
-pub fn check(
-    mqtt: Option<Table>,
-    uplinks: IndexMap<String, Table>,
-    site: &sides::Context,
-) -> Result<Option<Vec<Settings>>, FileError> {
-    let named = uplinks.iter().map(|(name, table)| (Some(name.as_str()), table));
-    let mut all: Vec<Settings> = Vec::new();
-    for (uplink, table) in mqtt.iter().map(|table| (None, table)).chain(named) {
-        let context = &Context { site, uplink };
-        uplink.map(check_name).transpose().map_err(|why| context.error(&[], why))?;
-        let settings = table.check(context)?;
-        for other in &all {
-            if let Some((key, why)) = settings.clash(other) {
-                let table =
-                    other.uplink.as_ref().map_or("mqtt".into(), |name| format!("uplinks.{name}"));
-                return Err(mistake(context, key, format!("[{table}] {why}")));
+/// `[mqtt]`, which has no name, and every `[uplinks.NAME]`.
+pub struct Tables(Vec<(Option<String>, Table)>);
+
+impl Tables {
+    /// Gives `None` if the site has none of them.
+    pub fn of(mqtt: Option<Table>, uplinks: IndexMap<String, Table>) -> Option<Self> {
+        let named = uplinks.into_iter().map(|(name, table)| (Some(name), table));
+        let all: Vec<_> = mqtt.into_iter().map(|table| (None, table)).chain(named).collect();
+        (!all.is_empty()).then_some(Self(all))
+    }
+
+    /// Names the first mistake of each.
+    pub fn check(self, site: &sides::Context) -> Result<Vec<Settings>, Vec<FileError>> {
+        let (mut all, mut mistakes) = (Vec::new(), Vec::new());
+        for (name, table) in &self.0 {
+            match table.check_beside(&all, &Context { site, uplink: name.as_deref() }) {
+                Ok(settings) => all.push(settings),
+                Err(mistake) => mistakes.push(mistake),
             }
         }
-        all.push(settings);
+        if mistakes.is_empty() { Ok(all) } else { Err(mistakes) }
     }
-    Ok((!all.is_empty()).then_some(all))
 }
 
 /// An error at one key of the table.
@@ -215,6 +215,19 @@ pub fn mistake(context: &Context, key: &str, message: impl fmt::Display) -> File
 }
 
 impl Table {
+    fn check_beside(&self, others: &[Settings], context: &Context) -> Result<Settings, FileError> {
+        context.uplink.map(check_name).transpose().map_err(|why| context.error(&[], why))?;
+        let settings = self.check(context)?;
+        for other in others {
+            if let Some((key, why)) = settings.clash(other) {
+                let table =
+                    other.uplink.as_ref().map_or("mqtt".into(), |name| format!("uplinks.{name}"));
+                return Err(mistake(context, key, format!("[{table}] {why}")));
+            }
+        }
+        Ok(settings)
+    }
+
     fn check(&self, context: &Context) -> Result<Settings, FileError> {
         let connection = self.connection(context)?;
         let store_limit = self.store_limit.map_or(64 << 20, |size| size.0);
@@ -291,14 +304,9 @@ impl Settings {
         let document = crate::input::Document::parse("site.toml", text)?;
         let devices =
             [("a", 1), ("b", 2)].map(|(n, unit)| (fixture::info(n, unit), fixture::model()));
-        let context = sides::Context {
-            document: &document,
-            folder,
-            name: "plant",
-            state_dir: folder,
-            devices: &devices,
-        };
         let file = document.deserialize::<File>()?;
-        Ok(check(file.mqtt, file.uplinks, &context)?.unwrap_or_default())
+        let Some(tables) = Tables::of(file.mqtt, file.uplinks) else { return Ok(Vec::new()) };
+        let context = sides::Context::of(&document, folder, &devices);
+        tables.check(&context).map_err(|mut mistakes| mistakes.remove(0))
     }
 }
