@@ -7,6 +7,8 @@ mod engine;
 mod sides;
 
 pub use engine::{framed, mapping, modbus, ydt1363};
+#[cfg(feature = "embedded-broker")]
+pub use sides::broker;
 pub use sides::{bacnet, command, modbus_server};
 
 #[cfg(test)]
@@ -22,6 +24,8 @@ mod tests {
             super::command,
             super::modbus_server,
             super::bacnet,
+            #[cfg(feature = "embedded-broker")]
+            super::broker,
         ] {
             for length in 0..200 {
                 target(&(0..length).map(|_| random.u8(..)).collect::<Vec<_>>());

@@ -1,4 +1,4 @@
-//! What clients send: Modbus and BACnet requests, and MQTT commands.
+//! What clients send: Modbus and BACnet requests, MQTT commands, and packets for the broker.
 
 use std::sync::{Arc, LazyLock};
 use std::time::Instant;
@@ -108,4 +108,14 @@ pub fn command(data: &[u8]) {
         device.command("fuzz", &request.values, None);
     }
     assert_permitted(&mut queue);
+}
+
+#[cfg(feature = "embedded-broker")]
+pub fn broker(data: &[u8]) {
+    for sent in crate::sides::mqtt::answer_streams(data) {
+        let mut rest = &sent[..];
+        while !rest.is_empty() {
+            rest = &rest[rumqttc5::check(rest.iter(), None).unwrap().frame_length()..];
+        }
+    }
 }

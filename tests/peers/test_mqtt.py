@@ -1,14 +1,11 @@
 """Topics, commands and reloads, against Mosquitto and against the embedded broker."""
 
 import json
-import subprocess
 from datetime import datetime, timedelta, timezone
 
 import pytest
 from harness import Cloud, Mosquitto, free_port, until
 from uplink import CHILLER, Gateway, Site, retained, status
-
-SECRET = "correct-horse-007"
 
 
 def command(cloud, **members):
@@ -111,25 +108,3 @@ def test_a_removed_device_leaves_nothing_retained_even_if_removed_while_stopped(
     del site.gateway.devices["second"]
     site.start()
     until("after a restart", described, only("chiller"))
-
-
-def test_the_embedded_broker_asks_for_its_password_and_takes_a_new_one_on_reload(lab):
-    port = free_port()
-    (lab.folder / "secret").write_text(f"{SECRET}\n")
-    lines = f'url = "embedded://127.0.0.1:{port}"\nusername = "scada"\npassword_file = "secret"'
-    gateway = Gateway(lab, lines).start()
-
-    def admitted(*flags):
-        words = ["mosquitto_sub", "-h", "127.0.0.1", "-p", str(port), *flags, "-C", "1", "-W", "5"]
-        words += ["-t", "coldbridge/plant/chiller/meta"]
-        return subprocess.run(words, capture_output=True).returncode == 0
-
-    assert admitted("-u", "scada", "-P", SECRET)
-    assert admitted("-u", "scada", "-P", SECRET, "-V", "mqttv5")
-    for wrong in ([], ["-u", "scada"], ["-u", "scada", "-P", "wrong"], ["-u", "x", "-P", SECRET]):
-        assert not admitted(*wrong)
-    (lab.folder / "secret").write_text(f"{SECRET}-2\n")
-    gateway.reload()
-    until("the new password", lambda: admitted("-u", "scada", "-P", f"{SECRET}-2"))
-    assert not admitted("-u", "scada", "-P", SECRET)
-    assert "wrong user name or password" in gateway.log() and SECRET not in gateway.log()

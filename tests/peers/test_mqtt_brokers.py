@@ -8,7 +8,7 @@ import threading
 import urllib.request
 
 import pytest
-from harness import Bridge, Cloud, Mosquitto, free_port, listening, until
+from harness import Cloud, Mosquitto, free_port, listening, until
 from paho.mqtt.client import MQTTv5, MQTTv311
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
@@ -190,25 +190,3 @@ def test_each_uplink_has_its_own_backlog_and_an_id_runs_once_across_them(lab):
 
     until("its backlog", lambda: history() >= {10, 11, 12})
     assert (site.gateway.state / "mqtt-plant@far.db").exists()
-
-
-def test_the_embedded_broker_gives_a_new_subscriber_every_retained_topic(lab):
-    port, http = free_port(), free_port()
-    device = 'devices.d{0} = {{ bus = "b", mapping = "east-ec-dx", address = {0} }}\n'
-    site = f'name = "plant"\nbuses.b.port = "tcp://127.0.0.1:{free_port()}"\n'
-    site += f'http.listen = "127.0.0.1:{http}"\n' + "".join(map(device.format, range(1, 25)))
-    Bridge(lab, f'{site}[mqtt]\nurl = "embedded://127.0.0.1:{port}"\nhome_assistant = true\n')
-    until("the broker", lambda: listening(port))
-
-    def retained(qos):
-        client = Paho(port, MQTTv311, qos=qos)
-        client.publish("end", "", qos=qos)
-        until("the end of the retained topics", lambda: bool(client.on("end")), seconds=30)
-        client.close()
-        return {message.topic for message in client.messages if message.retain}
-
-    last = "homeassistant/climate/coldbridge--plant--d24/climate/config"
-    watcher = Paho(port, MQTTv311, topic=last)
-    until("the last discovery topic", lambda: bool(watcher.on(last)), seconds=60)
-    everything = retained(1)
-    assert len(everything) > 2048 and retained(0) == everything

@@ -20,7 +20,7 @@ mod words;
 mod workbook;
 
 use encoding_rs::Encoding;
-use icu_normalizer::ComposingNormalizerBorrowed;
+use unicode_normalization::UnicodeNormalization;
 
 pub use address::{Addresses, Notation};
 pub use doubts::is_fine_unit;
@@ -231,7 +231,7 @@ fn clean(cell: &str) -> String {
     let invisible = ['\0', '\u{FEFF}', '\u{200B}', '\u{200E}', '\u{200F}', '\u{2060}', '\u{AD}'];
     let cell = cell.replace(invisible, "").replace(['\u{A0}', '\u{202F}'], " ");
     // macOS may save an accent apart from its letter.
-    let cell = ComposingNormalizerBorrowed::new_nfc().normalize(cell.trim());
+    let cell: String = cell.trim().nfc().collect();
     let cell = &*cell;
     let quoted = cell.strip_prefix('=').unwrap_or(cell).strip_prefix('"');
     let quoted = quoted.and_then(|rest| rest.strip_suffix('"')).filter(|rest| !rest.contains('"'));

@@ -32,6 +32,8 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::sync::{mpsc, oneshot};
 
+#[cfg(all(feature = "embedded-broker", any(test, fuzzing)))]
+pub use self::broker::answer_streams;
 pub use self::settings::{Settings, Table, Tables};
 use self::store::Store;
 use self::uplink::{Order, Uplink};
@@ -108,7 +110,7 @@ impl Running {
         replaces: bool,
     ) -> Result<Self, StartError> {
         #[cfg(feature = "embedded-broker")]
-        let broker = broker::Embedded::start(settings).await?;
+        let broker = broker::Embedded::start(settings)?;
         let (orders, inbox) = mpsc::channel(1);
         let (store, first_seq) = Store::open(settings).await?;
         let dial = link::over_the_network();

@@ -2,7 +2,7 @@
 
 mod connect;
 mod explain;
-mod packet;
+pub mod packet;
 mod proxy;
 mod reconnect;
 mod session;

@@ -114,8 +114,6 @@ pub struct Settings {
     pub store_limit: u64,
     /// The discovery prefix, if discovery is on.
     pub home_assistant: Option<String>,
-    /// At most so many topics are retained.
-    pub retained_topics: usize,
 }
 
 impl Settings {
@@ -245,17 +243,10 @@ impl Table {
             let message = "Home Assistant needs the format \"state\"; give it an uplink of its own";
             return Err(mistake(context, "home_assistant", message));
         }
-        let has_topic_a_point = self.home_assistant || !format.has_prefix();
-        let topics = |points: usize| 3 + if has_topic_a_point { points } else { 0 };
         Ok(Settings {
             uplink: context.uplink.map(str::to_owned),
             format,
             require_expires: self.require_expires,
-            retained_topics: context
-                .devices
-                .iter()
-                .map(|(_, model)| topics(model.points.len()))
-                .sum(),
             name: context.name.to_owned(),
             connection,
             allow_writes: self.allow_writes.unwrap_or(true),

@@ -1,4 +1,4 @@
-//! MQTT packets to bytes and back. Only this folder knows rumqttc's.
+//! MQTT packets to bytes and back. The rest of the link does not know rumqttc's.
 //!
 //! It uses rumqttc's packets without its event loop. That loop ends the connection on a packet
 //! over its limit, which for a retained one means every connection; here the payload is skipped.
@@ -146,6 +146,13 @@ pub fn packet_size(message: &Outgoing) -> usize {
     let header = 2 + message.topic.len() + packet_id + length_bytes(properties) + properties;
     let body = header + message.payload.len();
     1 + length_bytes(body) + body
+}
+
+/// MQTT 5's DISCONNECT may end after its reason code, as Mosquitto's does. rumqttc cannot read that.
+pub fn lengthen_disconnect(input: &mut BytesMut) {
+    if let [0xE0, 1, code, ..] = input[..] {
+        *input = BytesMut::from(&[0xE0, 2, code, 0][..]);
+    }
 }
 
 /// The user name and the password to give.

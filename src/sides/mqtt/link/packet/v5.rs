@@ -3,7 +3,7 @@
 use std::fmt::Debug;
 use std::time::Duration;
 
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::{Bytes, BytesMut};
 use rumqttc5::mqttbytes::Error;
 use rumqttc5::{
     ConnAck, Connect, ConnectAuth, ConnectReturnCode, Disconnect, DisconnectReasonCode, LastWill,
@@ -89,11 +89,7 @@ pub fn read(input: &mut BytesMut) -> Result<Found, Garbled> {
     if let [0x20, 2, 0, 1..=5, ..] = input[..] {
         return v3::read(input);
     }
-    // A DISCONNECT may end after its reason code, as Mosquitto's does. rumqttc would swallow that.
-    if let [0xE0, 1, code, ..] = input[..] {
-        input.advance(3);
-        return read(&mut BytesMut::from(&[0xE0, 2, code, 0][..]));
-    }
+    super::lengthen_disconnect(input);
     let before = input.len();
     let mut head = [0; 7];
     head.iter_mut().zip(&input[..]).for_each(|(copy, byte)| *copy = *byte);

@@ -1,0 +1,100 @@
+//! The last retained message of each topic.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use super::message::Message;
+use super::subscriptions::matches;
+
+/// For the bridge, and once more for all other clients together, so that they cannot crowd it out.
+pub const MAX_TOPICS: usize = 100_000;
+/// For the other clients. The size of the bridge's own messages follows from its site.
+pub const MAX_BYTES: usize = 32 << 20;
+/// A full store is searched for expired messages no more often than this.
+const SWEEP_EVERY: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub struct Retained {
+    topics: BTreeMap<Rc<str>, Kept>,
+    own: Total,
+    others: Total,
+    swept_at: Option<Instant>,
+}
+
+struct Kept {
+    message: Rc<Message>,
+    is_own: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Total {
+    topics: usize,
+    bytes: usize,
+}
+
+impl Retained {
+    pub fn bytes(&self) -> usize {
+        self.own.bytes + self.others.bytes
+    }
+
+    /// False if the message is to be retained and does not fit. `is_own` says that it is the bridge's.
+    pub fn has_room_for(&mut self, message: &Message, is_own: bool, now: Instant) -> bool {
+        if !message.retain || message.payload.is_empty() || self.fits(message, is_own) {
+            return true;
+        }
+        if self.swept_at.is_none_or(|at| now - at >= SWEEP_EVERY) {
+            self.swept_at = Some(now);
+            let expired = self.topics.values().filter(|kept| kept.message.has_expired(now));
+            for topic in expired.map(|kept| kept.message.topic.clone()).collect::<Vec<_>>() {
+                self.remove(&topic);
+            }
+        }
+        self.fits(message, is_own)
+    }
+
+    fn fits(&self, message: &Message, is_own: bool) -> bool {
+        let Total { mut topics, mut bytes } = if is_own { self.own } else { self.others };
+        if let Some(replaced) = self.topics.get(&message.topic).filter(|it| it.is_own == is_own) {
+            topics -= 1;
+            bytes -= replaced.message.bytes;
+        }
+        topics < MAX_TOPICS && (is_own || bytes + message.bytes <= MAX_BYTES)
+    }
+
+    /// False if it does not fit. The topic's earlier message goes even so, since it is out of date.
+    pub fn keep(&mut self, message: &Rc<Message>, is_own: bool, now: Instant) -> bool {
+        self.remove(&message.topic);
+        let has_room = self.has_room_for(message, is_own, now);
+        if has_room && !message.payload.is_empty() {
+            let total = self.total(is_own);
+            total.topics += 1;
+            total.bytes += message.bytes;
+            self.topics.insert(message.topic.clone(), Kept { message: message.clone(), is_own });
+        }
+        has_room
+    }
+
+    fn remove(&mut self, topic: &str) {
+        if let Some(Kept { message, is_own }) = self.topics.remove(topic) {
+            let total = self.total(is_own);
+            total.topics -= 1;
+            total.bytes -= message.bytes;
+        }
+    }
+
+    fn total(&mut self, is_own: bool) -> &mut Total {
+        if is_own { &mut self.own } else { &mut self.others }
+    }
+
+    pub fn matching<'a>(&'a self, filter: &'a str) -> impl Iterator<Item = &'a Rc<Message>> {
+        // Without its last slash, because "a/#" matches "a" too.
+        let start = filter.split(['+', '#']).next().unwrap_or_default().trim_end_matches('/');
+        self.topics
+            .range::<str, _>((Bound::Included(start), Bound::Unbounded))
+            .take_while(move |(topic, _)| topic.starts_with(start))
+            .filter(move |(topic, _)| matches(filter, topic))
+            .map(|(_, kept)| &kept.message)
+    }
+}

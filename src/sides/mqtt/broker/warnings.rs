@@ -1,0 +1,70 @@
+//! What the broker tells the log. Each kind has one line in ten minutes, however often it happens.
+
+use std::net::SocketAddr;
+
+use rumqttc5::{ConnectReturnCode, DisconnectReasonCode as Reason};
+
+use super::session::Client;
+use super::{retained, router};
+use crate::net::Seldom;
+
+#[derive(Default)]
+pub struct Warnings(Vec<(String, Seldom)>);
+
+impl Warnings {
+    pub fn refused(&mut self, peer: SocketAddr, code: ConnectReturnCode) {
+        let what = match code {
+            ConnectReturnCode::BadUserNamePassword => "a wrong user name or password",
+            ConnectReturnCode::QuotaExceeded => {
+                &format!("more than {} clients", router::MAX_CLIENTS)
+            }
+            ConnectReturnCode::UnsupportedProtocolVersion => {
+                "a client that speaks neither MQTT 3.1.1 nor 5"
+            }
+            _ => &format!("a CONNECT ({code:?})"),
+        };
+        self.log(&peer.to_string(), format!("refused {what}"));
+    }
+
+    pub fn dropped(&mut self, client: &Client, reason: Reason) {
+        let why = match reason {
+            // Clients come and go, and one that comes back finds its old connection still open.
+            Reason::NormalDisconnection
+            | Reason::UnspecifiedError
+            | Reason::KeepAliveTimeout
+            | Reason::SessionTakenOver => return,
+            Reason::PacketTooLarge => "a packet of more than 1 MiB",
+            _ => &format!("a bad packet ({reason:?})"),
+        };
+        self.log(&format!("{} {}", client.peer, client.id), format!("dropped a client for {why}"));
+    }
+
+    pub fn not_retained(&mut self, client: &str) {
+        let (topics, mib) = (retained::MAX_TOPICS, retained::MAX_BYTES >> 20);
+        self.log(client, format!("retains no more than {topics} topics or {mib} MiB; clear some"));
+    }
+
+    pub fn too_many_away(&mut self, client: &str) {
+        let most = router::MAX_AWAY;
+        self.log(client, format!("ended a session, because more than {most} clients are away"));
+    }
+
+    pub fn out_of_memory(&mut self, client: &str) {
+        let mib = router::MAX_BYTES >> 20;
+        self.log(
+            client,
+            format!("dropped messages for a client, because over {mib} MiB are waiting"),
+        );
+    }
+
+    fn log(&mut self, client: &str, what: String) {
+        let at = self.0.iter().position(|(known, _)| *known == what).unwrap_or_else(|| {
+            self.0.push((what.clone(), Seldom::default()));
+            self.0.len() - 1
+        });
+        if let Some(times) = self.0[at].1.is_due() {
+            let client = &client[..client.floor_char_boundary(100)];
+            tracing::warn!(client, times, "the embedded broker {what}");
+        }
+    }
+}
