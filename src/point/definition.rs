@@ -185,7 +185,7 @@ impl Kind {
     }
 
     /// Appends the value as JSON, with exact decimals.
-    #[inline]
+    #[inline(always)]
     pub fn write_json(&self, value: &Value, out: &mut Vec<u8>) {
         match (self, value) {
             (Self::Bool, Value::Int(bit)) => {

@@ -224,7 +224,7 @@ pub struct Update<'a> {
 
 impl Update<'_> {
     /// A point past the model's last is one that the site has switched off.
-    #[inline]
+    #[inline(always)]
     pub fn set(&mut self, point: usize, reading: Reading) {
         let Some(sample) = self.state.samples.get_mut(point) else { return };
         let quality = reading.as_ref().map_or_else(|quality| *quality, |_| Quality::Good);

@@ -41,7 +41,7 @@ impl Scale {
     }
 
     /// Appends the value with as many decimals as the step has: 240 at 0.1 is `24.0`.
-    #[inline]
+    #[inline(always)]
     pub fn write(self, steps: i64, out: &mut Vec<u8>) {
         let mut buffer = itoa::Buffer::new();
         let digits = match steps.unsigned_abs().checked_mul(self.mantissa.into()) {

@@ -55,14 +55,14 @@ impl Steps {
     pub const CODES: Self =
         Self { times: 1, over: 1, plus: 0, valid: 0..=0xFFFE, also_valid: Vec::new() };
 
-    #[inline]
+    #[inline(always)]
     pub fn of(&self, raw: i64) -> Option<i64> {
-        self.unchecked(raw)
-            .filter(|steps| self.valid.contains(steps) || self.also_valid.contains(steps))
+        let steps = self.unchecked(raw)?;
+        (self.valid.contains(&steps) || self.also_valid.contains(&steps)).then_some(steps)
     }
 
     /// The steps, whether they are valid or not.
-    #[inline]
+    #[inline(always)]
     pub fn unchecked(&self, raw: i64) -> Option<i64> {
         let scaled = match self.over {
             1 => raw.checked_mul(self.times)?,
@@ -90,13 +90,15 @@ impl Field {
     }
 
     /// Also gives all the bits of its bytes, those of other points included.
-    #[inline]
+    #[inline(always)]
     pub fn decode_with_bits(&self, bytes: &[u8]) -> (Reading, Option<u64>) {
         if matches!(self.meaning, Meaning::Text) {
             return (Ok(Value::Text(self.text(bytes).into())), None);
         }
-        let bits = self.wire.bits(bytes);
-        (bits.ok_or(Quality::Fault).and_then(|bits| self.reading(bits)), bits)
+        match self.wire.bits(bytes) {
+            Some(bits) => (self.reading(bits), Some(bits)),
+            None => (Err(Quality::Fault), None),
+        }
     }
 
     /// The bits of its bytes that are its own.
@@ -109,7 +111,7 @@ impl Field {
         code << self.own_bits().trailing_zeros() & self.own_bits()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn reading(&self, bits: u64) -> Reading {
         let (bits, raw) = match self.mask {
             Some(mask) if self.wire.repr == Repr::Signed => {
@@ -133,7 +135,7 @@ impl Field {
             }
         }
         let value = match &self.meaning {
-            Meaning::Steps(steps) => raw.and_then(|raw| steps.of(raw)).map(Value::Int),
+            Meaning::Steps(steps) => steps.of(raw.ok_or(Quality::Fault)?).map(Value::Int),
             Meaning::Bool { on, off } => raw.and_then(|raw| match (*on, *off) {
                 (Some(on), Some(off)) if raw != on && raw != off => None,
                 (Some(on), _) => Some(Value::Int((raw == on).into())),

@@ -140,6 +140,7 @@ impl Wire {
     }
 
     /// How many bits [`Self::bits`] gives.
+    #[inline(always)]
     pub fn bit_count(self) -> u32 {
         match self.repr {
             Repr::Hex | Repr::SignedHex => self.size as u32 * 4,
@@ -174,24 +175,31 @@ impl Wire {
     }
 
     /// The field's bits, most significant first, before any sign or BCD is read from them.
-    #[inline]
+    #[inline(always)]
     pub fn bits(self, bytes: &[u8]) -> Option<u64> {
-        match (self.repr, self.order, bytes) {
-            (Repr::Hex | Repr::SignedHex | Repr::Decimal { .. }, Order::Reversed, _) => {
+        match (self.order, bytes) {
+            // One register, as most points are.
+            (Order::Big | Order::Abcd, &[high, low]) if self.is_binary() => {
+                Some(u16::from_be_bytes([high, low]).into())
+            }
+            _ => self.other_bits(bytes),
+        }
+    }
+
+    fn other_bits(self, bytes: &[u8]) -> Option<u64> {
+        match (self.repr, self.order) {
+            (Repr::Hex | Repr::SignedHex | Repr::Decimal { .. }, Order::Reversed) => {
                 let forward: Vec<u8> = bytes.iter().rev().copied().collect();
                 Self { order: Order::Big, ..self }.bits(&forward)
             }
-            (Repr::Hex | Repr::SignedHex, ..) => {
+            (Repr::Hex | Repr::SignedHex, _) => {
                 hex::number(bytes).map(|bits| self.reorder_hex(bits))
             }
-            (Repr::Decimal { decimals, .. }, ..) => {
+            (Repr::Decimal { decimals, .. }, _) => {
                 let number = parse_decimal(str::from_utf8(bytes).ok()?.trim())?;
                 let units = number.checked_mul(10u32.pow(decimals.into()).into())?;
                 // With more decimals than its type has, a number could be shown only rounded.
                 units.to_i64().filter(|_| units.is_integer()).map(|units| units as u64)
-            }
-            (_, Order::Big | Order::Abcd, &[high, low]) => {
-                Some(u16::from_be_bytes([high, low]).into())
             }
             _ => {
                 let mut all = [0; 8];
@@ -227,7 +235,7 @@ impl Wire {
     }
 
     /// The integer that the bits stand for; none for bad BCD or one beyond 63 bits.
-    #[inline]
+    #[inline(always)]
     pub fn integer(self, bits: u64) -> Option<i64> {
         let sign = 1 << (self.bit_count() - 1);
         let signed = |magnitude: i64| if bits & sign == 0 { magnitude } else { -magnitude };

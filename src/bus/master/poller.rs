@@ -169,6 +169,7 @@ impl Poller {
     }
 
     /// Offers all that it wants the bus for, now or later.
+    #[inline(always)]
     pub fn wants(&self, write_due: Option<Instant>, mut offer: impl FnMut(Want)) {
         let is_silent = self.is_silent();
         let mut want = |queue, work, due, deadline| {
