@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use bytes::{Bytes, BytesMut};
+use bytes::{Buf, Bytes, BytesMut};
 use rumqttc5::{
     ConnAck, ConnAckProperties, Connect, ConnectAuth, ConnectReturnCode, Disconnect,
     DisconnectReasonCode as Reason, LastWill, Packet, Publish, has_wildcards,
@@ -13,23 +13,30 @@ use rumqttc5::{
 use tokio::sync::Notify;
 
 use super::message::Will;
+use super::output::Output;
 use super::packet::{self, Greeting, MAX_PACKET};
 use super::router::Router;
 use super::session::{Client, MAX_EXPIRY};
 use crate::sides::mqtt::settings::Version;
 
 const CONNECT_WITHIN: Duration = Duration::from_secs(10);
+/// What an overdue peer still gets. If the process has been standing still, its ping lies unread.
+const LAST_CALL: Duration = Duration::from_millis(100);
+/// How often a publisher that is held back asks again.
+const ASK_AGAIN: Duration = Duration::from_millis(10);
 /// How much output is made ready at a time.
 const BATCH: usize = 16 << 10;
 const MAX_ALIASES: u16 = 1000;
 /// For the topics of all of a client's aliases together.
-const MAX_ALIAS_BYTES: usize = 128 << 10;
+const MAX_ALIAS_BYTES: usize = 1 << 20;
+/// Each is copied for each subscriber.
+const MAX_USER_PROPERTIES: usize = 1000;
 /// How many messages may be unacknowledged, unless the client takes fewer.
 const WINDOW: u16 = 64;
 
 pub struct Connection {
     pub input: BytesMut,
-    pub output: BytesMut,
+    pub output: Output,
     /// Says that [`Self::advance`] has work that did not come from the socket.
     pub news: Rc<Notify>,
     peer: SocketAddr,
@@ -39,13 +46,15 @@ pub struct Connection {
     heard_at: Instant,
     /// How long it may be silent.
     patience: Option<Duration>,
+    last_call: Option<Instant>,
+    held_until: Option<Instant>,
 }
 
 impl Connection {
     pub fn new(peer: SocketAddr, now: Instant) -> Self {
         Self {
             input: BytesMut::new(),
-            output: BytesMut::new(),
+            output: Output::default(),
             news: Rc::default(),
             peer,
             version: Version::V3,
@@ -53,6 +62,8 @@ impl Connection {
             aliases: BTreeMap::new(),
             heard_at: now,
             patience: Some(CONNECT_WITHIN),
+            last_call: None,
+            held_until: None,
         }
     }
 
@@ -60,21 +71,31 @@ impl Connection {
         self.client.is_some()
     }
 
-    /// False while a peer leaves its acknowledgements unread. Messages alone never take up this much,
-    /// so a slow subscriber's pings are still heard.
+    /// False while it is held back, or leaves its acknowledgements unread. Messages alone never take
+    /// up this much, so a slow subscriber's pings are still heard.
     pub fn has_room(&self) -> bool {
-        self.output.len() < MAX_PACKET as usize + 4 * BATCH
+        self.held_until.is_none() && self.output.remaining() < MAX_PACKET as usize + 4 * BATCH
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.patience.map(|patience| self.heard_at + patience)
+        self.held_until.or(self.last_call).or(self.patience.map(|time| self.heard_at + time))
     }
 
     pub fn on_input(&mut self, now: Instant) {
         // A stranger cannot gain time by sending its CONNECT slowly.
         if self.is_admitted() {
             self.heard_at = now;
+            self.last_call = None;
         }
+    }
+
+    fn is_overdue(&mut self, now: Instant) -> bool {
+        // Silence is not the fault of one that is not being read.
+        if self.held_until.take().is_some() {
+            self.on_input(now);
+        }
+        self.deadline().is_some_and(|deadline| deadline <= now)
+            && self.last_call.replace(now + LAST_CALL).is_some()
     }
 
     pub fn on_hang_up(&mut self, router: &mut Router, now: Instant) {
@@ -85,7 +106,7 @@ impl Connection {
 
     /// Acts on the input and fills the output. False means that the output is the last.
     pub fn advance(&mut self, router: &mut Router, now: Instant) -> bool {
-        let is_overdue = self.deadline().is_some_and(|deadline| deadline <= now);
+        let is_overdue = self.is_overdue(now);
         if !self.is_admitted() && (is_overdue || !self.greet(router, now)) {
             return false;
         }
@@ -104,13 +125,11 @@ impl Connection {
             return false;
         }
         // Room that one large packet needed is not kept.
-        for buffer in [&mut self.input, &mut self.output] {
-            if buffer.is_empty() && buffer.try_reclaim(4 * BATCH) {
-                *buffer = BytesMut::new();
-            }
+        if self.input.is_empty() && self.input.try_reclaim(4 * BATCH) {
+            self.input = BytesMut::new();
         }
         self.input.reserve(BATCH / 4);
-        while self.output.len() < BATCH
+        while self.output.remaining() < BATCH
             && let Some(packet) = router.next_for(&client, now)
         {
             self.send(packet);
@@ -127,6 +146,7 @@ impl Connection {
         let answer = match packet::greeting(&self.input) {
             Greeting::TooLittle => return true,
             Greeting::NoConnect => return false,
+            Greeting::TooMuch => Err(ConnectReturnCode::PacketTooLarge),
             Greeting::OtherVersion => Err(ConnectReturnCode::UnsupportedProtocolVersion),
             Greeting::Connect(version) => {
                 self.version = version;
@@ -176,13 +196,14 @@ impl Connection {
             can_be_refused: self.version == Version::V5,
             window: asked.receive_maximum.unwrap_or(WINDOW).min(WINDOW).into(),
             max_packet: asked.max_packet_size.map_or(usize::MAX, |most| most as usize),
+            memory: router.memory.for_a_client(),
             news: self.news.clone(),
             ended: None.into(),
         });
         let expiry = asked.session_expiry_interval.unwrap_or(0);
         let session_present = router.connect(&client, connect.clean_start, expiry, will, now)?;
         self.client = Some(client);
-        self.heard_at = now;
+        self.on_input(now);
         // The standard allows one and a half keep-alives.
         self.patience = Some(Duration::from_millis(1500) * connect.keep_alive.into())
             .filter(|patience| !patience.is_zero());
@@ -215,9 +236,12 @@ impl Connection {
         router: &mut Router,
         now: Instant,
     ) -> Result<(), Reason> {
-        while client.ended.get().is_none()
-            && let Some(mut packet) = packet::read(self.version, &mut self.input)?
-        {
+        while client.ended.get().is_none() && !self.input.is_empty() {
+            if router.holds_back(client, now) {
+                self.held_until = Some(now + ASK_AGAIN);
+                break;
+            }
+            let Some(mut packet) = packet::read(self.version, &mut self.input)? else { break };
             if let Packet::Publish(publish) = &mut packet {
                 self.resolve(publish)?;
             }
@@ -235,6 +259,9 @@ impl Connection {
                 || properties.response_topic.as_deref().is_some_and(has_wildcards)
             {
                 return Err(Reason::ProtocolError);
+            }
+            if properties.user_properties.len() > MAX_USER_PROPERTIES {
+                return Err(Reason::QuotaExceeded);
             }
             match properties.topic_alias.take() {
                 Some(alias) if alias > MAX_ALIASES => return Err(Reason::TopicAliasInvalid),

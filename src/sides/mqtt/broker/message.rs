@@ -10,13 +10,26 @@ use rumqttc5::{ConnectReturnCode, LastWill, Publish, PublishProperties, QoS, has
 /// About what a message takes besides its text: itself, its allocations and its place in a map.
 const OVERHEAD: usize = 256;
 
-/// The bytes of all messages that are alive. Each counts once, however many sessions wait for it.
+/// The bytes of the messages that are alive only because some session has not done with them.
+/// Each counts once, however many wait for it.
 #[derive(Clone, Default)]
-pub struct Memory(Rc<Cell<usize>>);
+pub struct Memory {
+    all: Rc<Cell<usize>>,
+    /// Of those that one client has published.
+    part: Rc<Cell<usize>>,
+}
 
 impl Memory {
-    pub fn bytes(&self) -> usize {
-        self.0.get()
+    pub fn for_a_client(&self) -> Self {
+        Self { all: self.all.clone(), part: Rc::default() }
+    }
+
+    pub fn all(&self) -> usize {
+        self.all.get()
+    }
+
+    pub fn part(&self) -> usize {
+        self.part.get()
     }
 }
 
@@ -29,18 +42,18 @@ pub struct Message {
     properties: Option<Box<PublishProperties>>,
     since: Instant,
     memory: Memory,
+    is_counted: Cell<bool>,
 }
 
 impl Message {
     /// Takes copies, because a slice would keep all of its connection's buffer alive.
     pub fn new(publish: Publish, memory: &Memory, now: Instant) -> Rc<Self> {
         let bytes = weigh(&publish);
-        memory.0.update(|sum| sum + bytes);
         let properties = publish.properties.map(|given| {
             let correlation_data = given.correlation_data.as_deref().map(Bytes::copy_from_slice);
             Box::new(PublishProperties { correlation_data, ..given })
         });
-        Rc::new(Self {
+        let message = Self {
             topic: String::from_utf8_lossy(&publish.topic).into(),
             payload: Bytes::copy_from_slice(&publish.payload),
             qos: publish.qos,
@@ -49,7 +62,27 @@ impl Message {
             properties,
             since: now,
             memory: memory.clone(),
-        })
+            is_counted: Cell::new(false),
+        };
+        message.set_counted(true);
+        Rc::new(message)
+    }
+
+    /// It does not count while it is retained, since it would be held anyway.
+    pub fn set_counted(&self, counts: bool) {
+        let before = self.counted_bytes();
+        self.is_counted.set(counts);
+        for sum in [&self.memory.all, &self.memory.part] {
+            sum.update(|sum| sum - before + self.counted_bytes());
+        }
+    }
+
+    pub fn counted_bytes(&self) -> usize {
+        if self.is_counted.get() { self.bytes } else { 0 }
+    }
+
+    pub fn is_from(&self, client: &Memory) -> bool {
+        Rc::ptr_eq(&self.memory.part, &client.part)
     }
 
     fn seconds_left(&self, now: Instant) -> Option<u32> {
@@ -71,7 +104,7 @@ impl Message {
 
 impl Drop for Message {
     fn drop(&mut self) {
-        self.memory.0.update(|sum| sum - self.bytes);
+        self.set_counted(false);
     }
 }
 

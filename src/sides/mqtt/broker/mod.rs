@@ -8,6 +8,7 @@
 mod connection;
 mod message;
 mod outbox;
+mod output;
 mod packet;
 mod retained;
 mod router;
@@ -47,6 +48,12 @@ impl Setup {
         let Connection { embedded, username, password, .. } = settings.connection.clone();
         Some(Self { address: embedded?, credentials: Credentials { username, password } })
     }
+
+    fn is_in_the_way_of(&self, other: &Self) -> bool {
+        let (ours, theirs) = (self.address.ip(), other.address.ip());
+        self.address.port() == other.address.port()
+            && (ours == theirs || ours.is_unspecified() || theirs.is_unspecified())
+    }
 }
 
 /// The broker, if the settings ask for one.
@@ -77,7 +84,7 @@ impl Embedded {
                 old.own_id.lock().clone_from(&settings.connection.client_id);
                 return Ok(Self::default());
             }
-            if old.setup.address.port() == new.address.port() {
+            if old.setup.is_in_the_way_of(&new) {
                 stopped = Some((old.setup.clone(), old.own_id.lock().clone()));
                 std::mem::take(self).stop().await;
             }

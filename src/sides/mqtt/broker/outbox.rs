@@ -15,8 +15,6 @@ pub struct Parcel {
     pub message: Rc<Message>,
     pub qos: QoS,
     pub retain: bool,
-    /// It is from the retained messages, which would hold it anyway.
-    pub is_replay: bool,
     pub subscription_ids: Box<[usize]>,
 }
 
@@ -31,11 +29,9 @@ impl Parcel {
         }
     }
 
-    fn size(&self) -> Size {
-        Size {
-            own: size_of::<Self>() + size_of_val(&*self.subscription_ids),
-            shared: if self.is_replay { 0 } else { self.message.bytes },
-        }
+    /// Without its message.
+    fn bytes(&self) -> usize {
+        size_of::<Self>() + size_of_val(&*self.subscription_ids)
     }
 
     fn packet(&self, pkid: u16, dup: bool, now: Instant) -> Publish {
@@ -56,15 +52,6 @@ impl Parcel {
     }
 }
 
-/// Memory in bytes.
-#[derive(Clone, Copy, Default)]
-pub struct Size {
-    /// What one session alone takes.
-    pub own: usize,
-    /// The messages that it keeps alive, as others may too.
-    pub shared: usize,
-}
-
 struct InFlight {
     id: u16,
     /// `None` once the client has it at QoS 2, and only the id is still to be released.
@@ -78,30 +65,43 @@ pub struct Outbox {
     waiting: VecDeque<Parcel>,
     in_flight: Vec<InFlight>,
     last_id: u16,
-    pub size: Size,
+    /// Of the parcels, without their messages.
+    pub bytes: usize,
+    /// Of the messages that wait.
+    pub backlog: usize,
+    /// When its client last took something.
+    pub moved_at: Option<Instant>,
 }
 
 impl Outbox {
     pub fn push(&mut self, parcel: Parcel) {
-        self.size.own += parcel.size().own;
-        self.size.shared += parcel.size().shared;
+        self.bytes += parcel.bytes();
+        self.backlog += parcel.message.bytes;
         self.waiting.push_back(parcel);
     }
 
-    fn forget(&mut self, parcel: Option<Parcel>) {
-        let size = parcel.map(|parcel| parcel.size()).unwrap_or_default();
-        self.size.own -= size.own;
-        self.size.shared -= size.shared;
+    fn pop(&mut self) -> Option<Parcel> {
         if self.waiting.capacity() > 64 + 2 * self.waiting.len() {
             self.waiting.shrink_to(self.waiting.len() * 3 / 2);
         }
+        self.waiting.pop_front().inspect(|parcel| self.backlog -= parcel.message.bytes)
+    }
+
+    fn forget(&mut self, parcel: Option<Parcel>) {
+        self.bytes -= parcel.map_or(0, |parcel| parcel.bytes());
+    }
+
+    /// Oldest first.
+    pub fn messages(&self) -> impl Iterator<Item = &Rc<Message>> {
+        let in_flight = self.in_flight.iter().filter_map(|entry| entry.parcel.as_ref());
+        in_flight.chain(&self.waiting).map(|parcel| &parcel.message)
     }
 
     /// Drops the oldest eighth of what waits. False if nothing does.
     pub fn shed(&mut self) -> bool {
         let count = self.waiting.len().div_ceil(8);
         for _ in 0..count {
-            let oldest = self.waiting.pop_front();
+            let oldest = self.pop();
             self.forget(oldest);
         }
         count > 0
@@ -135,7 +135,8 @@ impl Outbox {
             if is_acknowledged && !has_window {
                 return None;
             }
-            let parcel = self.waiting.pop_front()?;
+            let parcel = self.pop()?;
+            self.moved_at = Some(now);
             let id = if is_acknowledged { self.free_id() } else { 0 };
             let publish = parcel.packet(id, false, now);
             let goes = !parcel.message.has_expired(now) && publish.size() <= client.max_packet;

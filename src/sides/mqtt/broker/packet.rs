@@ -1,7 +1,7 @@
 //! A client's bytes to packets and back. The rest of the broker knows MQTT 5's packets alone, and
 //! those of 3.1.1 are translated here.
 
-use bytes::BytesMut;
+use bytes::{Bytes, BytesMut};
 use rumqttc as v3;
 use rumqttc5::mqttbytes::{self, Error};
 use rumqttc5::{
@@ -10,6 +10,7 @@ use rumqttc5::{
     SubscribeReasonCode, Unsubscribe,
 };
 
+use super::output::Output;
 use crate::sides::mqtt::link::packet::lengthen_disconnect;
 use crate::sides::mqtt::settings::Version;
 
@@ -24,6 +25,7 @@ pub enum Greeting {
     Connect(Version),
     /// Such as MQTT 3.1.
     OtherVersion,
+    TooMuch,
     NoConnect,
 }
 
@@ -34,6 +36,7 @@ pub fn greeting(input: &[u8]) -> Greeting {
     let packet = match mqttbytes::check(input.iter(), Some(MAX_CONNECT)) {
         Ok(header) => &input[1..header.frame_length()],
         Err(Error::InsufficientBytes(_)) => return Greeting::TooLittle,
+        Err(Error::PayloadSizeLimitExceeded { .. }) => return Greeting::TooMuch,
         Err(_) => return Greeting::NoConnect,
     };
     let length_bytes = 1 + packet.iter().take_while(|byte| *byte & 0x80 != 0).count();
@@ -74,14 +77,16 @@ pub fn read(
 }
 
 /// Leaves out what the version has no packet for.
-pub fn write(version: Version, packet: Packet, output: &mut BytesMut) {
-    let before = output.len();
+pub fn write(version: Version, packet: Packet, output: &mut Output) {
+    let mut bytes = BytesMut::with_capacity(packet.size());
+    let payload = if let Packet::Publish(it) = &packet { it.payload.clone() } else { Bytes::new() };
     let is_written = match version {
-        Version::V5 => packet.write(output, None).is_ok(),
-        Version::V3 => to_v3(packet).is_none_or(|packet| packet.write(output, usize::MAX).is_ok()),
+        Version::V5 => packet.write(&mut bytes, None).is_ok(),
+        Version::V3 => to_v3(packet).is_none_or(|it| it.write(&mut bytes, usize::MAX).is_ok()),
     };
-    if !is_written {
-        output.truncate(before);
+    if is_written {
+        output.push(&bytes, payload);
+    } else {
         tracing::error!("the embedded broker cannot encode a packet");
     }
 }

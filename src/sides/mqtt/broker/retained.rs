@@ -9,9 +9,10 @@ use super::message::Message;
 use super::subscriptions::matches;
 
 /// For the bridge, and once more for all other clients together, so that they cannot crowd it out.
-pub const MAX_TOPICS: usize = 100_000;
-/// For the other clients. The size of the bridge's own messages follows from its site.
-pub const MAX_BYTES: usize = 32 << 20;
+const MAX_TOPICS: usize = 100_000;
+/// For the other clients, and for the bridge, whose most topics fit with a kilobyte each.
+const MAX_BYTES: usize = 32 << 20;
+const MAX_OWN_BYTES: usize = 128 << 20;
 /// A full store is searched for expired messages no more often than this.
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
 
@@ -35,10 +36,6 @@ struct Total {
 }
 
 impl Retained {
-    pub fn bytes(&self) -> usize {
-        self.own.bytes + self.others.bytes
-    }
-
     /// False if the message is to be retained and does not fit. `is_own` says that it is the bridge's.
     pub fn has_room_for(&mut self, message: &Message, is_own: bool, now: Instant) -> bool {
         if !message.retain || message.payload.is_empty() || self.fits(message, is_own) {
@@ -60,7 +57,8 @@ impl Retained {
             topics -= 1;
             bytes -= replaced.message.bytes;
         }
-        topics < MAX_TOPICS && (is_own || bytes + message.bytes <= MAX_BYTES)
+        let most = if is_own { MAX_OWN_BYTES } else { MAX_BYTES };
+        topics < MAX_TOPICS && bytes + message.bytes <= most
     }
 
     /// False if it does not fit. The topic's earlier message goes even so, since it is out of date.
@@ -71,6 +69,7 @@ impl Retained {
             let total = self.total(is_own);
             total.topics += 1;
             total.bytes += message.bytes;
+            message.set_counted(false);
             self.topics.insert(message.topic.clone(), Kept { message: message.clone(), is_own });
         }
         has_room
@@ -81,6 +80,7 @@ impl Retained {
             let total = self.total(is_own);
             total.topics -= 1;
             total.bytes -= message.bytes;
+            message.set_counted(true);
         }
     }
 

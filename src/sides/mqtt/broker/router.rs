@@ -1,9 +1,10 @@
 //! Who is in, and who gets which message.
 //!
 //! All sessions share one budget of memory. Past it, the one that holds the most loses its oldest
-//! messages, so a client that has stalled or gone costs the others nothing.
+//! messages, so a client that has stalled or gone costs the others nothing. Before that, a
+//! publisher that floods a subscriber which is still reading is made to wait for it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BinaryHeap, HashSet};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
@@ -54,10 +55,10 @@ impl Credentials {
 pub struct Router {
     pub credentials: Credentials,
     pub warnings: Warnings,
+    pub memory: Memory,
     own_id: Arc<Mutex<String>>,
     sessions: BTreeMap<String, Session>,
     retained: Retained,
-    memory: Memory,
     /// How many messages have gone to a shared subscription.
     turns: u64,
 }
@@ -125,6 +126,12 @@ impl Router {
         self.session_of(client)?.outbox.next(client, now)
     }
 
+    /// Whether its next packet has to wait. The bridge's never does, since it may be an alarm.
+    pub fn holds_back(&self, client: &Client, now: Instant) -> bool {
+        self.sessions.values().any(|session| session.lags_behind(client, now))
+            && self.sessions.get(&client.id).is_some_and(|session| !session.is_own)
+    }
+
     /// Gives the reply to a packet, or the reason to end its connection.
     pub fn receive(
         &mut self,
@@ -163,7 +170,7 @@ impl Router {
 
     fn on_publish(&mut self, client: &Client, publish: Publish, now: Instant) -> Option<Packet> {
         let (pkid, qos) = (publish.pkid, publish.qos);
-        let message = Message::new(publish, &self.memory, now);
+        let message = Message::new(publish, &client.memory, now);
         let session = self.sessions.get_mut(&client.id)?;
         let is_own = session.is_own;
         let is_refused = client.can_be_refused
@@ -172,7 +179,7 @@ impl Router {
         if is_refused {
             self.warnings.not_retained(&client.id);
         } else if qos == QoS::ExactlyOnce {
-            session.hold(pkid, message);
+            session.unreleased.insert(pkid, message);
         } else {
             self.route(message, &client.id, is_own, now);
         }
@@ -193,7 +200,8 @@ impl Router {
     }
 
     fn on_release(&mut self, client: &Client, pkid: u16, now: Instant) -> Packet {
-        let held = self.session_of(client).and_then(|it| Some((it.release(pkid)?, it.is_own)));
+        let held = (self.session_of(client))
+            .and_then(|session| Some((session.unreleased.remove(&pkid)?, session.is_own)));
         let mut reason = PubCompReason::PacketIdentifierNotFound;
         if let Some((message, is_own)) = held {
             self.route(message, &client.id, is_own, now);
@@ -213,20 +221,27 @@ impl Router {
             return Err(Reason::ProtocolError);
         }
         let id = properties.and_then(|given| given.id);
-        let mut return_codes = Vec::new();
+        let (mut return_codes, mut replayed) = (Vec::new(), HashSet::new());
         for filter in &filters {
             // Making room may have ended it.
             let session = self.sessions.get_mut(&client.id).ok_or(Reason::QuotaExceeded)?;
             let added = session.subscriptions.add(filter, id);
-            if let Ok(Some(subscription)) = &added {
-                for message in self.retained.matching(&filter.path) {
-                    let parcel = subscription.parcel(message);
-                    session.send(Parcel { retain: true, is_replay: true, ..parcel });
+            match &added {
+                // A filter that one packet repeats gets its retained messages once.
+                Ok(Some(subscription)) if replayed.insert(&filter.path) => {
+                    for message in self.retained.matching(&filter.path) {
+                        session.send(Parcel { retain: true, ..subscription.parcel(message) });
+                    }
+                    self.make_room(now);
                 }
+                Err(SubscribeReasonCode::QuotaExceeded) => {
+                    self.warnings.too_many_subscriptions(&client.id);
+                }
+                _ => {}
             }
             return_codes.push(added.err().unwrap_or(SubscribeReasonCode::Success(filter.qos)));
-            self.make_room(now);
         }
+        self.make_room(now);
         Ok(Packet::SubAck(SubAck { pkid, return_codes, properties: None }))
     }
 
@@ -301,18 +316,24 @@ impl Router {
     }
 
     pub fn bytes_for_sessions(&self) -> usize {
-        let own: usize = self.sessions.values().map(|session| session.size().own).sum();
-        own + self.memory.bytes() - self.retained.bytes()
+        self.memory.all() + self.sessions.values().map(Session::bytes).sum::<usize>()
     }
 
+    /// It frees an eighth more than it must, because weighing takes a look at every message.
     fn make_room(&mut self, now: Instant) {
-        let weight = |session: &&mut Session| session.size().own + session.size().shared;
-        while self.bytes_for_sessions() > MAX_BYTES
-            && let Some(heaviest) = self.sessions.values_mut().max_by_key(weight)
+        if self.bytes_for_sessions() <= MAX_BYTES {
+            return;
+        }
+        let mut by_weight: BinaryHeap<_> =
+            self.sessions.iter().map(|(id, session)| (session.weight(), id.clone())).collect();
+        while self.bytes_for_sessions() > MAX_BYTES / 8 * 7
+            && let Some((_, id)) = by_weight.pop()
+            && let Some(heaviest) = self.sessions.get_mut(&id)
         {
-            let id = heaviest.client.id.clone();
             self.warnings.out_of_memory(&id);
-            if !heaviest.outbox.shed() {
+            if heaviest.outbox.shed() {
+                by_weight.push((heaviest.weight(), id));
+            } else {
                 self.end_session(&id, now);
             }
         }

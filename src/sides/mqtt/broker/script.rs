@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use bytes::BytesMut;
+use bytes::{BufMut, BytesMut};
 
 use super::connection::Connection;
 use super::router::Router;
@@ -29,7 +29,7 @@ pub fn answer_streams(mut script: &[u8]) -> [BytesMut; 4] {
         }
         for (connection, sent) in connections.iter_mut().zip(&mut sent) {
             let goes_on = connection.advance(&mut router, now);
-            sent.extend_from_slice(&connection.output.split());
+            sent.put(&mut connection.output);
             if !goes_on {
                 *connection = Connection::new(peer, now);
             }

@@ -101,7 +101,7 @@ async fn serve(
         is_client.set(connection.is_admitted());
         tokio::select! {
             _ = socket.readable(), if connection.has_room() => {}
-            _ = socket.writable(), if !connection.output.is_empty() => {}
+            _ = socket.writable(), if connection.output.has_remaining() => {}
             () = connection.news.notified() => {}
             () = until(connection.deadline()) => {}
         }
@@ -116,22 +116,21 @@ async fn serve(
     broker.left.notify_one();
     // Closing with input unread would reset the connection, and the peer could lose the reason.
     let farewell = async {
-        socket.write_all(&connection.output).await?;
+        socket.write_all_buf(&mut connection.output).await?;
         socket.shutdown().await?;
         tokio::io::copy(&mut socket, &mut tokio::io::sink()).await
     };
     let _ = timeout(FAREWELL, farewell).await;
 }
 
-/// Writes and reads what can be without waiting, whatever woke the task: a client whose ping lies
-/// unread is not overdue. False once the peer has gone.
+/// Writes and reads what can be without waiting. False once the peer has gone.
 fn exchange(socket: &TcpStream, connection: &mut Connection) -> bool {
-    if !connection.output.is_empty() {
-        match socket.try_write(&connection.output) {
+    if connection.output.has_remaining() {
+        match socket.try_write(connection.output.chunk()) {
             Ok(length) => connection.output.advance(length),
             Err(error) if error.kind() == WouldBlock => {}
             // A peer that takes nothing more may still have sent something.
-            Err(_) => connection.output.clear(),
+            Err(_) => connection.output = Default::default(),
         }
     }
     if connection.has_room() {

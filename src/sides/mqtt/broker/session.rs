@@ -9,14 +9,18 @@ use std::time::{Duration, Instant};
 use rumqttc5::{Disconnect, DisconnectReasonCode as Reason, QoS};
 use tokio::sync::Notify;
 
-use super::message::{Message, Will};
-use super::outbox::{Outbox, Parcel, Size};
+use super::message::{Memory, Message, Will};
+use super::outbox::{Outbox, Parcel};
 use super::subscriptions::Subscriptions;
 
 /// The seconds for which a session may outlast its connection.
 pub const MAX_EXPIRY: u32 = 3600;
 /// About what a session takes while it holds nothing.
 const OVERHEAD: usize = 1024;
+/// A subscriber is behind once this much waits for it, and a publisher is ahead with this much.
+const FAR: usize = 4 << 20;
+/// A subscriber that has taken nothing for this long holds no publisher back.
+const STALLED_AFTER: Duration = Duration::from_secs(2);
 
 /// A connection that has been admitted.
 pub struct Client {
@@ -27,6 +31,7 @@ pub struct Client {
     /// How many messages it may have unacknowledged.
     pub window: usize,
     pub max_packet: usize,
+    pub memory: Memory,
     pub news: Rc<Notify>,
     /// Once this is set, the session is no longer its own.
     pub ended: Cell<Option<Reason>>,
@@ -51,8 +56,7 @@ pub struct Session {
     expiry: u32,
     /// Messages of QoS 2 wait here for their release. Passed on sooner, one would go twice if its
     /// client lost the connection and then sent it again in a clean session.
-    unreleased: BTreeMap<u16, Rc<Message>>,
-    unreleased_bytes: usize,
+    pub unreleased: BTreeMap<u16, Rc<Message>>,
 }
 
 impl Session {
@@ -66,7 +70,6 @@ impl Session {
             outbox: Outbox::default(),
             expiry: 0,
             unreleased: BTreeMap::new(),
-            unreleased_bytes: 0,
         }
     }
 
@@ -110,22 +113,26 @@ impl Session {
         }
     }
 
-    pub fn hold(&mut self, id: u16, message: Rc<Message>) {
-        self.release(id);
-        self.unreleased_bytes += message.bytes;
-        self.unreleased.insert(id, message);
+    /// Whether it is steadily working off a flood of this publisher's. One that publishes little,
+    /// such as commands, never waits for anyone.
+    pub fn lags_behind(&self, publisher: &Client, now: Instant) -> bool {
+        publisher.memory.part() > FAR
+            && self.outbox.backlog > FAR
+            && self.left_at.is_none()
+            && self.client.id != publisher.id
+            && self.outbox.moved_at.is_some_and(|at| now - at < STALLED_AFTER)
+            && self.outbox.messages().take(128).any(|message| message.is_from(&publisher.memory))
     }
 
-    pub fn release(&mut self, id: u16) -> Option<Rc<Message>> {
-        self.unreleased.remove(&id).inspect(|message| self.unreleased_bytes -= message.bytes)
-    }
-
-    pub fn size(&self) -> Size {
+    /// Without its messages.
+    pub fn bytes(&self) -> usize {
         let will = self.will.as_ref().map_or(0, |will| will.bytes);
-        let names = 2 * self.client.id.len() + self.subscriptions.bytes;
-        Size {
-            own: OVERHEAD + names + will + self.outbox.size.own,
-            shared: self.outbox.size.shared + self.unreleased_bytes,
-        }
+        OVERHEAD + 2 * self.client.id.len() + self.subscriptions.bytes + will + self.outbox.bytes
+    }
+
+    /// With the messages that it keeps alive, alone or with others.
+    pub fn weight(&self) -> usize {
+        let messages = self.outbox.messages().chain(self.unreleased.values());
+        self.bytes() + messages.map(|message| message.counted_bytes()).sum::<usize>()
     }
 }

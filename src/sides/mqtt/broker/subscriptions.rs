@@ -65,7 +65,6 @@ impl Subscription {
             message: message.clone(),
             qos: if self.qos < message.qos { self.qos } else { message.qos },
             retain: self.keeps_retain_flag && message.retain,
-            is_replay: false,
             subscription_ids: self.id.into_iter().collect(),
         }
     }

@@ -4,8 +4,9 @@ use std::net::SocketAddr;
 
 use rumqttc5::{ConnectReturnCode, DisconnectReasonCode as Reason};
 
+use super::router;
 use super::session::Client;
-use super::{retained, router};
+use super::subscriptions::MAX_SUBSCRIPTIONS;
 use crate::net::Seldom;
 
 #[derive(Default)]
@@ -21,6 +22,7 @@ impl Warnings {
             ConnectReturnCode::UnsupportedProtocolVersion => {
                 "a client that speaks neither MQTT 3.1.1 nor 5"
             }
+            ConnectReturnCode::PacketTooLarge => "a CONNECT of more than 128 KiB",
             _ => &format!("a CONNECT ({code:?})"),
         };
         self.log(&peer.to_string(), format!("refused {what}"));
@@ -34,14 +36,18 @@ impl Warnings {
             | Reason::KeepAliveTimeout
             | Reason::SessionTakenOver => return,
             Reason::PacketTooLarge => "a packet of more than 1 MiB",
+            Reason::QuotaExceeded => "too many user properties, or topic aliases of too much text",
             _ => &format!("a bad packet ({reason:?})"),
         };
         self.log(&format!("{} {}", client.peer, client.id), format!("dropped a client for {why}"));
     }
 
     pub fn not_retained(&mut self, client: &str) {
-        let (topics, mib) = (retained::MAX_TOPICS, retained::MAX_BYTES >> 20);
-        self.log(client, format!("retains no more than {topics} topics or {mib} MiB; clear some"));
+        self.log(client, "has no room for more retained messages; clear some".to_owned());
+    }
+
+    pub fn too_many_subscriptions(&mut self, client: &str) {
+        self.log(client, format!("refused more than {MAX_SUBSCRIPTIONS} subscriptions"));
     }
 
     pub fn too_many_away(&mut self, client: &str) {

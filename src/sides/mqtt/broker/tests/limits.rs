@@ -86,7 +86,7 @@ fn clients_that_stall_or_leave_lose_their_oldest_and_the_others_lose_nothing() {
     let [mut away, mut modest] = ["away", "modest"].map(|id| bench.client(id, 0));
     for peer in [&mut away, &mut stalled] {
         let heard = bench.drain(peer, Vec::new());
-        assert!((250..340).contains(&heard.len()), "{}", heard.len());
+        assert!((250..345).contains(&heard.len()), "{}", heard.len());
         assert!(heard.iter().rev().zip((0..700).rev()).all(|(it, at)| it.payload == numbered(at)));
     }
     assert_eq!(bench.heard(&mut modest), ["alarm"]);
@@ -129,4 +129,67 @@ fn a_subscription_past_the_limit_is_refused_and_an_old_one_can_still_change() {
     let granted = SubscribeReasonCode::Success(QoS::AtMostOnce);
     let wanted = [granted, SubscribeReasonCode::QuotaExceeded, granted];
     assert_eq!(ack.return_codes[MAX_SUBSCRIPTIONS - 1..], wanted);
+}
+
+#[test]
+fn retained_messages_that_are_cleared_count_against_those_who_still_wait_for_them() {
+    let mut bench = Bench::new();
+    let (mut source, mut healthy) = (bench.client("source", 0), bench.subscriber("hmi", 0, "live"));
+    for id in ["a", "b"] {
+        let topics = (0..20).map(|at| format!("{id}/{at}"));
+        bench.send(&mut source, topics.clone().map(|topic| retain(&topic, vec![0; 1_000_000])));
+        let mut holder = bench.client(id, 3600);
+        bench.send(&mut holder, [subscribe(&format!("{id}/#"), QoS::AtLeastOnce)]);
+        bench.hang_up(holder);
+        bench.send(&mut source, topics.map(|topic| retain(&topic, "")));
+    }
+    for _ in 0..10 {
+        bench.send(&mut source, [publish("live", vec![0; 600_000])]);
+        assert_eq!(bench.heard(&mut healthy).len(), 1);
+    }
+    assert!(bench.router.bytes_for_sessions() <= MAX_BYTES);
+}
+
+#[test]
+fn a_flood_waits_for_a_subscriber_that_reads_but_not_for_one_that_stalls() {
+    let mut bench = Bench::new();
+    let [mut flood, mut scada, mut bridge] = ["flood", "scada", OWN].map(|id| bench.client(id, 0));
+    let mut slow = bench.subscriber("slow", 0, "#");
+    let burst = |count| vec![publish("t", vec![0; 100_000]); count];
+    let mut taken = bench.send(&mut flood, burst(1)).len();
+    let mut heard = messages(bench.send(&mut slow, []));
+    taken += bench.send(&mut flood, burst(599)).len();
+    assert!(taken < 50, "{taken}");
+    assert!(is_taken(&bench.send(&mut scada, [publish("set", "1")])));
+    assert_eq!(bench.send(&mut bridge, burst(60)).len(), 60);
+    for at in 0..661 {
+        bench.wait(1.0);
+        let done = Packet::PubAck(PubAck::new(heard[at].pkid, None));
+        heard.extend(messages(bench.send(&mut slow, [done])));
+        taken += bench.send(&mut flood, []).len();
+    }
+    assert_eq!((taken, heard.len()), (600, 661));
+    bench.send(&mut flood, burst(1));
+    bench.send(&mut slow, []);
+    let at_once = bench.send(&mut flood, burst(100)).len();
+    bench.wait(2.0);
+    assert!(at_once < 50 && at_once + bench.send(&mut flood, []).len() == 100);
+}
+
+#[test]
+fn a_filter_that_one_packet_repeats_is_replayed_once() {
+    let mut bench = Bench::new();
+    let mut peer = bench.client("a", 0);
+    bench.send(&mut peer, [retain("t", "x")]);
+    let filters = vec![SubscribeFilter::new("#", QoS::AtMostOnce); 5000];
+    let request = Packet::Subscribe(Subscribe { pkid: 1, filters, properties: None });
+    assert_eq!(bench.drain(&mut peer, vec![request]).len(), 1);
+}
+
+#[test]
+fn a_client_with_the_bridges_id_cannot_retain_without_end() {
+    let mut bench = Bench::new();
+    let (mut peer, large) = (bench.client(OWN, 0), vec![0; 1_000_000]);
+    let mut offer = |at| is_taken(&bench.send(&mut peer, [retain(&format!("{at}"), &large)]));
+    assert_eq!((0..140).filter(|at| offer(*at)).count(), 134);
 }

@@ -6,7 +6,7 @@ mod protocol;
 
 use std::time::{Duration, Instant};
 
-use bytes::BytesMut;
+use bytes::{Buf, BufMut, BytesMut};
 use rumqttc5::{
     ConnAck, Connect, ConnectAuth, ConnectProperties, ConnectReturnCode, DisconnectReasonCode,
     LastWill, Packet, PubAck, Publish, QoS, Subscribe, SubscribeFilter,
@@ -51,10 +51,10 @@ impl Bench {
         }
         while peer.is_open {
             peer.is_open = connection.advance(&mut self.router, self.now);
-            if connection.output.is_empty() {
+            if !connection.output.has_remaining() {
                 break;
             }
-            sent.extend_from_slice(&connection.output.split());
+            sent.put(&mut connection.output);
         }
         sent
     }
@@ -71,7 +71,9 @@ impl Bench {
         // Only the CONNACK is taken, so that a test sees what follows it.
         peer.connection.input.extend_from_slice(&encode([hello]));
         peer.is_open = peer.connection.advance(&mut self.router, self.now);
-        let Ok(Packet::ConnAck(ack)) = Packet::read(&mut peer.connection.output, None) else {
+        let length = 2 + usize::from(peer.connection.output.chunk()[1]);
+        let mut first = peer.connection.output.copy_to_bytes(length).into();
+        let Ok(Packet::ConnAck(ack)) = Packet::read(&mut first, None) else {
             panic!("no CONNACK");
         };
         (peer, ack)

@@ -254,14 +254,20 @@ fn silence_ends_a_client_after_one_and_a_half_keep_alives_and_a_stranger_after_t
         assert!(stranger.is_open);
         assert_eq!(bench.send(&mut client, [Packet::PingReq]), [Packet::PingResp]);
     }
-    bench.wait(5.9);
+    // After a standstill of the process, a ping that was there all along still counts.
+    bench.wait(60.0);
     bench.bytes(&mut stranger, &[0]);
-    assert_eq!((bench.send(&mut client, []), stranger.is_open), (vec![], false));
-    bench.wait(0.2);
-    assert_eq!(
-        farewell(&bench.send(&mut client, [])),
-        Some(DisconnectReasonCode::KeepAliveTimeout)
-    );
+    assert_eq!(bench.send(&mut client, []), []);
+    assert_eq!(bench.send(&mut client, [Packet::PingReq]), [Packet::PingResp]);
+    for seconds in [5.9, 0.1] {
+        bench.wait(seconds);
+        assert_eq!(bench.send(&mut client, []), []);
+    }
+    bench.wait(0.1);
+    bench.bytes(&mut stranger, &[0]);
+    assert!(!stranger.is_open);
+    let last = bench.send(&mut client, []);
+    assert_eq!(farewell(&last), Some(DisconnectReasonCode::KeepAliveTimeout));
 }
 
 #[test]
