@@ -83,7 +83,7 @@ fn check(path: &Path) -> Result<Checked, Vec<FileError>> {
         return check_mapping(&Source::read(path)?);
     }
     let site = Site::load_or_list(path).map_err(|all| {
-        let all = all.into_iter().flat_map(with_the_rest_of_its_mapping);
+        let all = all.into_iter().flat_map(|error| with_the_rest_of_its_mapping(error, path));
         Vec::from_iter(
             indexmap::IndexMap::<_, _>::from_iter(all.map(|error| (error.to_string(), error)))
                 .into_values(),
@@ -115,9 +115,9 @@ fn check(path: &Path) -> Result<Checked, Vec<FileError>> {
 }
 
 /// A site names only the first mistake of a mapping, which may have more.
-fn with_the_rest_of_its_mapping(error: FileError) -> Vec<FileError> {
-    let source =
-        error.place.rsplit_once(':').and_then(|(file, _)| Source::read(Path::new(file)).ok());
+fn with_the_rest_of_its_mapping(error: FileError, site: &Path) -> Vec<FileError> {
+    let file = error.place.rsplit_once(':').map(|(file, _)| Path::new(file));
+    let source = file.filter(|file| *file != site).and_then(|file| Source::read(file).ok());
     let all = source.and_then(|source| source.check(crate::sim::play).err());
     all.filter(|all| all.contains(&error)).unwrap_or(vec![error])
 }

@@ -83,9 +83,9 @@ impl Board {
         self.reports.lock().iter().map(|report| report.status()).collect()
     }
 
-    /// The connected clients of all sides.
-    pub fn clients(&self) -> Vec<Arc<Client>> {
-        self.statuses().into_iter().filter_map(|status| status.clients).flatten().collect()
+    pub fn clients_of(&self, side: &str) -> Vec<Arc<Client>> {
+        let status = self.statuses().into_iter().find(|status| status.name == side);
+        status.and_then(|status| status.clients).unwrap_or_default()
     }
 }
 

@@ -7,6 +7,7 @@ mod port;
 mod pty;
 
 use std::io;
+use std::path::{Path, PathBuf};
 
 pub use ioctl::Rs485;
 pub use line::{CharFormat, Line, Parity};
@@ -31,4 +32,10 @@ pub enum PortError {
     Setting { what: String, cause: String },
     #[error(transparent)]
     Io(#[from] io::Error),
+}
+
+/// Where a port's path leads. It may be a link, such as the one in `/dev/serial/by-id`. This looks
+/// at the disk.
+pub fn place_of(path: &Path) -> PathBuf {
+    path.canonicalize().or_else(|_| std::path::absolute(path)).unwrap_or_else(|_| path.to_owned())
 }

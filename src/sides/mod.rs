@@ -53,7 +53,9 @@ pub struct Context<'a> {
     pub name: &'a str,
     pub state_dir: &'a Path,
     pub devices: &'a Devices,
-    /// The buses that have a serial port, by name.
+    /// The devices that `devices` lacks because of a mistake. Naming them is no further one.
+    pub left_out: &'a [String],
+    /// The buses that have a serial port, and where it leads.
     pub serial_ports: &'a [(&'a str, &'a Path)],
 }
 
@@ -61,7 +63,15 @@ pub struct Context<'a> {
 impl<'a> Context<'a> {
     /// For a site "plant" that keeps its state beside its file.
     fn of(document: &'a Document<'a>, folder: &'a Path, devices: &'a Devices) -> Self {
-        Self { document, folder, name: "plant", state_dir: folder, devices, serial_ports: &[] }
+        Self {
+            document,
+            folder,
+            name: "plant",
+            state_dir: folder,
+            devices,
+            left_out: &[],
+            serial_ports: &[],
+        }
     }
 }
 

@@ -12,6 +12,7 @@ use crate::net::{self, Networks};
 use crate::point::check_name;
 use crate::protocol::Line;
 use crate::serial::Rs485;
+use crate::serial::place_of;
 
 const MAX_BUSES: usize = 2000;
 
@@ -22,10 +23,10 @@ pub struct SiteBus {
 }
 
 impl SiteBus {
-    /// Its name and its port's path, if it has a serial port.
+    /// Its name and where its port leads, if that is a serial port.
     pub(super) fn serial_port(&self) -> Option<(&str, &Path)> {
         match &self.settings.endpoint {
-            Endpoint::Serial(path) => Some((&self.settings.name, path)),
+            Endpoint::Serial(_) => Some((&self.settings.name, self.place.as_ref())),
             _ => None,
         }
     }
@@ -54,12 +55,9 @@ pub fn check(
             continue;
         }
         let place = match &settings.endpoint {
-            Endpoint::Serial(path) => {
-                path.canonicalize().ok().map(|path| path.display().to_string())
-            }
-            _ => None,
+            Endpoint::Serial(path) => place_of(path).display().to_string(),
+            other => other.identity(),
         };
-        let place = place.unwrap_or_else(|| settings.endpoint.identity());
         if let Some(other) =
             places.insert(place.clone(), name).filter(|_| settings.endpoint.is_line())
         {

@@ -13,7 +13,7 @@ mod sides;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeSet;
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -70,6 +70,7 @@ impl Site {
     ) -> Result<Self, Vec<FileError>> {
         let mut document = Document::parse(name, text)?;
         let mut findings = Findings::default();
+        findings.leave_out_lists(&mut document);
         let site = environment::lay_over(&mut document, variables, |document, mistake| {
             findings.leave_out(document, mistake)
         })
@@ -99,11 +100,11 @@ impl Site {
         let whole = |device: &SiteDevice| (device.info.clone(), device.whole_model.clone());
         let models: Vec<_> = devices.iter().map(whole).collect();
         devices.retain(|device| device.is_enabled);
-        let mut left_out: BTreeSet<_> =
-            file.devices.keys().chain(findings.spoiled_in("devices")).cloned().collect();
-        for (info, _) in &models {
-            left_out.remove(&info.name);
-        }
+        let known: HashSet<_> = models.iter().map(|(info, _)| &info.name).collect();
+        let left_out: Vec<_> = (file.devices.keys().chain(findings.spoiled_in("devices")))
+            .filter(|name| !findings.mistakes.is_empty() && !known.contains(name))
+            .cloned()
+            .collect();
         let serial_ports: Vec<_> = buses.iter().filter_map(SiteBus::serial_port).collect();
         let context = Context {
             document,
@@ -111,18 +112,11 @@ impl Site {
             name: &name,
             state_dir: &state_dir,
             devices: &models,
+            left_out: &left_out,
             serial_ports: &serial_ports,
         };
         let (sides, mistakes) = SideSettings::check(&mut file, &context);
-        // A side does not know a device that was left out, nor the points that only that one has.
-        let follows = |FileError { message, .. }: &FileError| {
-            left_out
-                .iter()
-                .any(|name| message.contains(&format!("{name:?}")) || message.contains("point"))
-        };
-        for mistake in mistakes.into_iter().filter(|mistake| !follows(mistake)) {
-            findings.add(mistake);
-        }
+        mistakes.into_iter().for_each(|mistake| findings.add(mistake));
         Ok(Self { name, state_dir, buses, devices, warnings: Vec::new(), sides })
     }
 

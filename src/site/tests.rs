@@ -248,6 +248,23 @@ fn a_side_may_name_a_device_that_has_a_mistake() {
 }
 
 #[test]
+fn a_sides_own_mistake_is_named_beside_a_devices_and_one_that_follows_is_not() {
+    let broken = GOOD.replace("midea-dcm5", "midea");
+    let rules = "points.ac.power.min_interval = '1s'\npoints.'*'.voltage_a.deadband = 1";
+    let text = format!("{broken}[mqtt]\nurl = 'mqtt://b'\n{rules}\n");
+    assert_eq!(wrong_lines(&text), [6]);
+    assert_eq!(wrong_lines(&format!("{text}points.big-fan.nothing.deadband = 1")), [6, 20]);
+}
+
+#[test]
+fn a_section_in_double_brackets_is_told_so() {
+    for section in ["mqtt", "http", "uplinks"] {
+        let error = parse(&format!("{GOOD}[[{section}]]\nurl = 'mqtt://b'"), &[]).err().unwrap();
+        assert!(error.place == "site.toml:16" && error.message.contains("single"), "{error}");
+    }
+}
+
+#[test]
 fn the_list_of_mistakes_is_bounded() {
     let keys: String = (0..200).map(|number| format!("key_{number} = 1\n")).collect();
     assert_eq!(wrong_lines(&keys).len(), 50);

@@ -97,6 +97,23 @@ fn completions_the_man_page_and_the_docs_know_every_command() {
 }
 
 #[test]
+fn a_site_is_not_taken_for_a_mapping_because_both_would_have_one_mistake() {
+    let bench = Bench::new();
+    bench.file("site.toml", "modbus = true\nname = 's'\nbuses.b.port = 'tty'");
+    let ran = bench.run("check site.toml").exits(2).says("expected a table");
+    assert!(!ran.err.contains("unknown key"), "{}", ran.err);
+}
+
+#[test]
+fn a_heading_is_found_however_its_accent_was_typed() {
+    let bench = Bench::new();
+    bench.file("list.csv", "Désigné,address,type,table\nroom,1,u16,input\n");
+    bench
+        .run("import list.csv --addresses zero-based --column name=De\u{301}signe\u{301}")
+        .exits(0);
+}
+
+#[test]
 fn a_read_without_points_is_a_mistake_in_a_mapping_but_stops_no_site() {
     let bench = Bench::new();
     bench.file(

@@ -3,6 +3,8 @@
 use clap::ValueEnum;
 use encoding_rs::Encoding;
 
+use unicode_normalization::UnicodeNormalization;
+
 use super::{Area, Notation, Order, Spelled, access};
 use crate::input::encoding;
 
@@ -39,6 +41,8 @@ pub struct Hints {
 impl Hints {
     /// Takes one of `import`'s flags, named without its dashes.
     pub fn add(&mut self, flag: &str, value: &str) -> Result<(), String> {
+        // As the cells are, with which it is compared.
+        let value = &*value.nfc().collect::<String>();
         let form = |form: &str| format!("write it as {form}");
         match flag {
             "column" => {

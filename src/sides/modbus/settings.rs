@@ -113,8 +113,11 @@ impl Table {
                     format!("there is no file {path:?}; paths start at this file's folder");
                 return Err(error("map", &message));
             }
-            settings.map =
-                Some(CustomMap::read(&path, &self.map_hints(context)?, context.devices)?.into());
+            let hints = self.map_hints(context)?;
+            // The site is refused anyway, and rows about those devices would pass for mistakes.
+            if context.left_out.is_empty() {
+                settings.map = Some(CustomMap::read(&path, &hints, context.devices)?.into());
+            }
         } else if let Some(key) = self.first_map_key() {
             return Err(error(key, &format!("{key:?} needs \"map\"; add that, or remove this")));
         } else if let Some((info, _)) =

@@ -113,8 +113,8 @@ impl Running {
         let broker = broker::Embedded::start(settings)?;
         let (orders, inbox) = mpsc::channel(1);
         let (store, first_seq) = Store::open(settings).await?;
-        let dial = link::over_the_network();
-        let mut uplink = Uplink::new(settings.clone(), plant.clone(), store, first_seq, dial);
+        let connector = link::over_the_network();
+        let mut uplink = Uplink::new(settings.clone(), plant.clone(), store, first_seq, connector);
         if replaces {
             uplink.outlast_predecessor();
         }

@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 use super::commands::{Command, Commands, Finished, Reply, Terms};
 use super::feed::Feed;
 use super::format::{self, Heard};
-use super::link::{Change, Dial, Incoming, Reconnect, Session, SessionError};
+use super::link::{Change, Connector, Incoming, Reconnect, Session, SessionError};
 use super::message::{Note, Outgoing, Purpose};
 use super::outbox::{Outbox, Receipt};
 use super::settings::Settings;
@@ -69,14 +69,14 @@ impl Uplink {
         plant: Arc<Plant>,
         store: Store,
         first_seq: u64,
-        dial: Dial,
+        connector: Connector,
     ) -> Self {
         let format = format::new(&settings);
         let feed = Feed::new(settings.pace.clone(), format.needs().detail, first_seq);
         plant.hub.observe(Arc::<Feed>::downgrade(&feed));
         let status = Status { uplink: settings.uplink.clone(), ..Status::default() };
         let mut uplink = Self {
-            link: Reconnect::new(&settings.connection, format.will(), dial),
+            link: Reconnect::new(&settings.connection, format.will(), connector),
             outbox: Outbox::new(store, feed.clone(), format, settings.connection.spacing),
             status: Arc::new(Mutex::new(status)),
             commands: Commands::new(&plant),

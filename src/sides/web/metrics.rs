@@ -22,7 +22,7 @@ pub async fn serve(State(web): State<Arc<Web>>) -> impl IntoResponse {
     out.gauge("healthy", "0 while a bus is stuck.");
     out.add(&[], u8::from(web.plant.stuck_bus(Instant::now()).is_none()));
     out.gauge("modbus_clients", "Connected Modbus TCP clients.");
-    out.add(&[], web.plant.board.clients().len());
+    out.add(&[], web.plant.board.clients_of("modbus").len());
     buses(&mut out, &web);
     devices(&mut out, &roster.devices);
     sides(&mut out, &web.plant.board.statuses());
@@ -95,6 +95,10 @@ fn devices(out: &mut Metrics, devices: &[Arc<Device>]) {
 
 /// Several sides may keep the same figure, and a family's samples must stand together.
 fn sides(out: &mut Metrics, sides: &[SideStatus]) {
+    out.gauge("side_up", "Whether a side's server listens, or its connection stands.");
+    sides.iter().for_each(|side| out.add(&[("side", &side.name)], u8::from(side.up)));
+    out.gauge("side_problems", "How many problems the page shows for it.");
+    sides.iter().for_each(|side| out.add(&[("side", &side.name)], side.problems.len()));
     let mut families: IndexMap<&str, Vec<(&Figure, &SideStatus, u64)>> = IndexMap::new();
     for side in sides {
         for (figure, value) in &side.figures {

@@ -359,7 +359,12 @@ async fn an_unknown_side_reaches_the_status_and_the_metrics_for_as_long_as_it_is
     impl Report for Pager {
         fn status(&self) -> SideStatus {
             let (figures, labels) = (vec![(&CALLS, 7)], vec![("pager", self.0.to_owned())]);
-            SideStatus { name: self.0.to_owned(), figures, labels, ..SideStatus::default() }
+            let (name, problems) = (self.0.to_owned(), vec![("error", "flat".to_owned())]);
+            let peer = ([127, 0, 0, 1], 1).into();
+            let since = std::time::Instant::now();
+            let client = crate::point::Client { peer, since, may_write: true, requests: 0.into() };
+            let clients = Some(vec![Arc::new(client)]);
+            SideStatus { name, figures, labels, problems, clients, ..SideStatus::default() }
         }
     }
     let (_side, client, site) = start(open()).await;
@@ -373,7 +378,12 @@ async fn an_unknown_side_reaches_the_status_and_the_metrics_for_as_long_as_it_is
     assert_eq!(status["sides"][1]["figures"][0]["value"], 7);
     let family = "# TYPE coldbridge_pager_calls_total counter\n\
         coldbridge_pager_calls_total{pager=\"a\"} 7\ncoldbridge_pager_calls_total{pager=\"b\"} 7\n";
-    assert!(text("/metrics").await.contains(family));
+    let metrics = text("/metrics").await;
+    for wanted in
+        [family, "side_up{side=\"a\"} 0", "side_problems{side=\"b\"} 1", "modbus_clients 0"]
+    {
+        assert!(metrics.contains(wanted), "{wanted}");
+    }
     drop(posted);
     assert!(!text("/metrics").await.contains("pager"));
 }

@@ -61,7 +61,8 @@ impl Table {
             return Err(error("port", message));
         }
         let port = context.folder.join(&self.port);
-        if let Some((bus, _)) = context.serial_ports.iter().find(|(_, taken)| *taken == port) {
+        let place = crate::serial::place_of(&port);
+        if let Some((bus, _)) = context.serial_ports.iter().find(|(_, taken)| *taken == place) {
             let message = format!(
                 "bus {bus:?} has this port too; serving Modbus RTU needs a port of its own"
             );

@@ -213,6 +213,10 @@ fn rtu_alone_opens_no_modbus_tcp_port_and_mistakes_name_their_line() {
             "site.toml:3: bus \"b\" has this port too",
         ),
         (
+            "serial.port = '/dev/null'\n[buses.b]\nport = '/proc/self/root/dev/null'",
+            "site.toml:3: bus \"b\" has this port too",
+        ),
+        (
             "listen = '[::1]:502'\nlisten_rtu = '[::1]:502'",
             "site.toml:4: \"listen_rtu\" needs a port",
         ),
@@ -269,7 +273,7 @@ async fn over_tcp_joined_requests_are_all_answered_and_a_write_outlasts_a_half_c
     let mut client = tokio::net::TcpStream::connect(address).await.unwrap();
     let requests = format!("{READ}, 09 03 0000 0001, {READ}");
     exchange(&mut client, &requests, &format!("{VALUE}, {VALUE}")).await;
-    assert_eq!(site.plant.board.clients().len(), 1);
+    assert_eq!(site.plant.board.clients_of("modbus").len(), 1);
     client.write_all(&rtu(WRITE)).await.unwrap();
     client.shutdown().await.unwrap();
     fixture::confirm(site.commands.recv().await.unwrap());

@@ -53,7 +53,7 @@ impl Rig {
 
     async fn until_clients(&self, count: usize) {
         let wait = async {
-            while self.site.plant.board.clients().len() != count {
+            while self.site.plant.board.clients_of("modbus").len() != count {
                 sleep(Duration::from_millis(5)).await;
             }
         };
@@ -100,7 +100,7 @@ async fn tokio_modbus_reads_and_writes() {
     assert_eq!(both, Ok(vec![50, 0, 4, 1, 2]));
     let refused = client.write_single_register(101, 151).await.unwrap();
     assert_eq!(refused, Err(ExceptionCode::IllegalDataValue));
-    let clients = site.plant.board.clients();
+    let clients = site.plant.board.clients_of("modbus");
     assert_eq!(clients[0].requests.load(std::sync::atomic::Ordering::Relaxed), 6);
 }
 
@@ -199,8 +199,9 @@ async fn a_client_that_never_reads_is_held_back_and_the_others_are_served() {
     let _ = timeout(Duration::from_millis(300), deaf.0.write_all(&requests)).await;
     sleep(Duration::from_millis(200)).await;
     assert!(rig.connect().await.is_served().await);
-    let taken =
-        rig.site.plant.board.clients()[0].requests.load(std::sync::atomic::Ordering::Relaxed);
+    let taken = rig.site.plant.board.clients_of("modbus")[0]
+        .requests
+        .load(std::sync::atomic::Ordering::Relaxed);
     assert!((1..5000).contains(&taken), "{taken}");
 }
 
@@ -216,7 +217,8 @@ async fn a_reload_keeps_the_connections_that_are_still_allowed_and_changes_their
     assert!(!rig.connect_from("127.0.0.2").await.is_served().await);
     kept.send(1, "05 0066 FF00").await;
     assert_eq!(kept.receive().await, Some((1, hex("85 01"))));
-    let rights: Vec<_> = rig.site.plant.board.clients().iter().map(|each| each.may_write).collect();
+    let rights: Vec<_> =
+        rig.site.plant.board.clients_of("modbus").iter().map(|each| each.may_write).collect();
     assert_eq!(rights, [false]);
     rig.site.plant.set_roster(Roster::default());
     tokio::task::yield_now().await;
@@ -242,6 +244,6 @@ async fn the_listener_moves_only_if_the_new_address_is_free() {
     assert!(TcpStream::connect(old).await.is_err());
     rig.side.stop().await;
     assert_eq!(peer.receive().await, None);
-    assert!(rig.site.plant.board.clients().is_empty());
+    assert!(rig.site.plant.board.clients_of("modbus").is_empty());
     assert!(TcpStream::connect(rig.settings.listen.unwrap()).await.is_err());
 }

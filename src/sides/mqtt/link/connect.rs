@@ -24,13 +24,13 @@ impl<T: AsyncRead + AsyncWrite + Unpin + Send> Duplex for T {}
 pub type Socket = Box<dyn Duplex>;
 
 /// Opens a stream of bytes to the broker. The simulation has its own.
-pub type Dial = Arc<dyn Fn(&Connection) -> BoxFuture<'_, io::Result<Socket>> + Send + Sync>;
+pub type Connector = Arc<dyn Fn(&Connection) -> BoxFuture<'_, io::Result<Socket>> + Send + Sync>;
 
-pub fn over_the_network() -> Dial {
-    Arc::new(|connection| Box::pin(dial(connection)))
+pub fn over_the_network() -> Connector {
+    Arc::new(|connection| Box::pin(connect(connection)))
 }
 
-async fn dial(connection: &Connection) -> io::Result<Socket> {
+async fn connect(connection: &Connection) -> io::Result<Socket> {
     let mut socket: Socket = match &connection.proxy {
         Some(proxy) => Box::new(through(proxy, connection).await?),
         None => Box::new(reach(&connection.host, connection.port).await?),

@@ -11,7 +11,7 @@ mod window;
 
 #[cfg(test)]
 pub use connect::Socket;
-pub use connect::{Dial, over_the_network};
+pub use connect::{Connector, over_the_network};
 pub use explain::SessionError;
 pub use packet::{Blame, Delivery, Refusal};
 pub use reconnect::{Change, Reconnect, Will};

@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::connect::{Backoff, Dial, MAX_GAP};
+use super::connect::{Backoff, Connector, MAX_GAP};
 use super::explain::{self, SessionError};
 use super::packet::Blame;
 use super::session::Session;
@@ -46,7 +46,7 @@ pub enum Change {
 #[derive(Clone)]
 struct Plan {
     connection: Connection,
-    dial: Dial,
+    connector: Connector,
     will: Will,
     /// How many CONNECT packets have been sent.
     hellos: Arc<AtomicU64>,
@@ -65,8 +65,8 @@ pub struct Reconnect<R> {
 }
 
 impl<R: Send + 'static> Reconnect<R> {
-    pub fn new(connection: &Connection, will: Will, dial: Dial) -> Self {
-        let plan = Plan { connection: connection.clone(), dial, will, hellos: Arc::default() };
+    pub fn new(connection: &Connection, will: Will, connector: Connector) -> Self {
+        let plan = Plan { connection: connection.clone(), connector, will, hellos: Arc::default() };
         Self {
             state: plan.start(Instant::now()),
             plan,
@@ -172,7 +172,7 @@ impl Plan {
     }
 
     async fn connect<R>(&self) -> Result<Session<R>, SessionError> {
-        let socket = (self.dial)(&self.connection).await?;
+        let socket = (self.connector)(&self.connection).await?;
         let will = (self.will)(self.hellos.fetch_add(1, Ordering::Relaxed)).map(|will| Outgoing {
             retain: will.retain && self.connection.retain,
             acknowledged: will.acknowledged && self.connection.acknowledged,

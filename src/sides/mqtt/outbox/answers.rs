@@ -39,11 +39,11 @@ impl Outbox {
         let refused = self.queues[stream as usize].on_answer(id, taken, self.needs.in_order);
         let Some(Refused { device, old, in_part }) = refused else { return false };
         self.format.on_refused(&device);
-        let lanes = &mut self.queues[Stream::States as usize].lanes;
+        let live = &mut self.queues[Stream::States as usize].live;
         match stream {
             // In such a format an alarm is a value, which the states after it do not repeat.
-            Stream::Events if self.needs.in_order => lanes.start_afresh(&device),
-            Stream::States if !old && in_part => lanes.on_refused_in_part(&device),
+            Stream::Events if self.needs.in_order => live.start_afresh(&device),
+            Stream::States if !old && in_part => live.on_refused_in_part(&device),
             Stream::Events | Stream::States => {}
         }
         !old && !in_part
@@ -92,7 +92,7 @@ impl Outbox {
                 Subject::Record(..) | Subject::Nothing => {}
             }
         }
-        self.queue(Stream::States).lanes.retry();
+        self.queue(Stream::States).live.retry();
         self.rewind();
     }
 }

@@ -4,11 +4,11 @@
 
 mod answers;
 mod bans;
-mod lanes;
 mod order;
 mod parcel;
 mod queue;
 mod refusals;
+mod round_robin;
 
 use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
@@ -162,10 +162,10 @@ impl Outbox {
         self.store.keep_ahead_of(progress.seq_mark);
     }
 
-    /// Forgets the lanes of removed devices, so that no state follows the clearing of its topic.
+    /// Forgets the queues of removed devices, so that no state follows the clearing of its topic.
     pub fn follow(&mut self, roster: &Roster) {
         self.collect(Instant::now());
-        self.queue(Stream::States).lanes.keep_only(|device| roster.device(device).is_some());
+        self.queue(Stream::States).live.keep_only(|device| roster.device(device).is_some());
     }
 
     /// Has the format's greeting sent, with a whole state of each device.
@@ -173,10 +173,10 @@ impl Outbox {
         // A birth has to hold the present values. What waits goes out as history.
         if self.needs.in_order {
             self.collect(Instant::now());
-            self.queue(Stream::States).lanes.keep_only(|_| false);
+            self.queue(Stream::States).live.keep_only(|_| false);
         }
         let names = roster.devices.iter().map(|device| device.info.name.as_str().into());
-        self.queue(Stream::States).lanes.greet(names);
+        self.queue(Stream::States).live.greet(names);
         self.format.greeting().into_iter().for_each(|note| self.note(note));
     }
 
@@ -218,7 +218,7 @@ impl Outbox {
             return;
         }
         self.result_bytes += reply.weight();
-        let after = self.queue(Stream::States).lanes.newest(&reply.device);
+        let after = self.queue(Stream::States).live.newest(&reply.device);
         self.results.push_back((after, reply));
     }
 
@@ -305,12 +305,12 @@ impl Outbox {
         self.store.save(batch);
         // Under `max_rate` a change costs as much as a whole state.
         let changes = if self.spacing.is_some() { 1 } else { MAX_CHANGES };
-        let lanes = &mut self.queues[Stream::States as usize].lanes;
+        let live = &mut self.queues[Stream::States as usize].live;
         if !heard {
-            lanes.keep_only(|_| false);
-        } else if lanes.thin(changes)
+            live.keep_only(|_| false);
+        } else if live.thin(changes)
             && is_slow
-            && !lanes.is_greeting()
+            && !live.is_greeting()
             && self.slow_link.is_due().is_some()
         {
             tracing::warn!(

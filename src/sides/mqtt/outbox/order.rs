@@ -14,9 +14,9 @@
 use bytes::Bytes;
 use tokio::time::Instant;
 
-use super::lanes::Next;
 use super::queue::Queue;
 use super::refusals::Verdict;
+use super::round_robin::Next;
 use super::{Farewell, Outbox, Parcel, Receipt, Subject, Trial};
 use crate::sides::mqtt::format::Age;
 use crate::sides::mqtt::link::Session;
@@ -126,12 +126,12 @@ impl Outbox {
 
     fn has_more_than_events(&self) -> bool {
         let states = &self.queues[Stream::States as usize];
-        !self.results.is_empty() || !states.lanes.is_empty() || states.has_old()
+        !self.results.is_empty() || !states.live.is_empty() || states.has_old()
     }
 
     fn has_time_for_the_past(&self, share: bool, session: &Session<Receipt>) -> bool {
         let greeting =
-            self.online.is_some() || self.queues[Stream::States as usize].lanes.is_greeting();
+            self.online.is_some() || self.queues[Stream::States as usize].live.is_greeting();
         !greeting && self.farewell == Farewell::None && (share || !session.is_half_full())
     }
 
@@ -217,9 +217,9 @@ impl Outbox {
     /// For the results' turn: the device whose state has to go before the next result.
     fn blocking_state(&self, turn: Turn) -> Option<String> {
         let (after, reply) = self.results.front().filter(|_| turn == Turn::Results)?;
-        let lanes = &self.queues[Stream::States as usize].lanes;
+        let live = &self.queues[Stream::States as usize].live;
         let begun = !self.ready[self.queue_of(Turn::States) as usize].is_empty();
-        (begun || !lanes.has_sent(&reply.device, *after)).then(|| reply.device.clone())
+        (begun || !live.has_sent(&reply.device, *after)).then(|| reply.device.clone())
     }
 
     fn offer_state_of(
@@ -242,7 +242,7 @@ impl Outbox {
     fn fill(&mut self, turn: Turn, first: Option<&str>, now: Instant) -> bool {
         let states = &mut self.queues[Stream::States as usize];
         // Sparkplug's births go before all data.
-        let births = self.needs.in_order && states.lanes.is_greeting();
+        let births = self.needs.in_order && states.live.is_greeting();
         if !self.format.is_heard() || (births && turn != Turn::States) {
             return false;
         }
@@ -280,12 +280,12 @@ impl Outbox {
     }
 
     fn fill_state(&mut self, queue: usize, first: Option<&str>, now: Instant) -> bool {
-        let lanes = &mut self.queues[Stream::States as usize].lanes;
-        if let Some(note) = self.online.take_if(|_| !lanes.is_greeting()) {
+        let live = &mut self.queues[Stream::States as usize].live;
+        if let Some(note) = self.online.take_if(|_| !live.is_greeting()) {
             self.ready[queue].push_back(Parcel::of(note));
             return true;
         }
-        match lanes.next(first) {
+        match live.next(first) {
             None => return false,
             Some(Next::Record { record, catches_up }) => {
                 let age = if catches_up { Age::CatchingUp } else { Age::Live };
@@ -293,7 +293,7 @@ impl Outbox {
                 self.pack(queue, Stream::States, record, false);
             }
             Some(Next::Owed(device)) if self.feed.present(&device) => self.collect(now),
-            Some(Next::Owed(removed)) => lanes.keep_only(|device| *device != *removed),
+            Some(Next::Owed(removed)) => live.keep_only(|device| *device != *removed),
         }
         true
     }

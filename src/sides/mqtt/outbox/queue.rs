@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::lanes::Lanes;
+use super::round_robin::RoundRobin;
 use crate::sides::mqtt::message::{Record, Stream};
 
 /// How many events stay in memory though they are saved, so that they need no disk to go out.
@@ -48,7 +48,7 @@ pub struct Queue {
     /// Whether what cannot go out live is kept for later.
     pub keeps: bool,
     /// The live states.
-    pub lanes: Lanes,
+    pub live: RoundRobin,
     /// The live events.
     events: VecDeque<Record>,
     /// One batch from the store.
@@ -75,7 +75,7 @@ impl Queue {
         Self {
             stream,
             keeps: true,
-            lanes: Lanes::default(),
+            live: RoundRobin::default(),
             events: VecDeque::new(),
             old: VecDeque::new(),
             sent: VecDeque::new(),
@@ -95,7 +95,7 @@ impl Queue {
         self.unsaved.push_back((record.clone(), now));
         match self.stream {
             Stream::Events => self.events.push_back(record),
-            Stream::States => self.lanes.push(record),
+            Stream::States => self.live.push(record),
         }
     }
 
@@ -114,7 +114,7 @@ impl Queue {
         if let Some(record) = self.old.pop_front() {
             return Some((record, true));
         }
-        let earlier = self.lanes.newest_left.min(self.events.front()?.id - 1);
+        let earlier = self.live.newest_left.min(self.events.front()?.id - 1);
         let gave_up = self.patience_ends().is_some_and(|end| end <= now);
         if self.read_through < earlier && !gave_up {
             return None;
@@ -185,7 +185,7 @@ impl Queue {
             }
         } else {
             self.leave(id);
-            self.lanes.on_refused(&record);
+            self.live.on_refused(&record);
         }
         refused.then_some(Refused { device: record.device, old, in_part: delivered })
     }
@@ -199,7 +199,7 @@ impl Queue {
     }
 
     fn leave(&mut self, id: i64) {
-        self.lanes.newest_left = self.lanes.newest_left.max(id);
+        self.live.newest_left = self.live.newest_left.max(id);
     }
 
     /// The link is gone, and what was sent on it has to be sent again.
@@ -216,7 +216,7 @@ impl Queue {
     /// Whether a record that is in neither memory nor the store holds up the ones after it.
     pub fn awaits_save(&self) -> bool {
         let first = self.unsaved.front().filter(|_| self.stream == Stream::Events);
-        first.is_some_and(|(record, _)| record.id <= self.lanes.newest_left)
+        first.is_some_and(|(record, _)| record.id <= self.live.newest_left)
     }
 
     /// Gives the records that the store does not have yet.
@@ -235,7 +235,7 @@ impl Queue {
 
     /// Whether the store may hold records that are still to be tried.
     pub fn has_backlog(&self) -> bool {
-        self.read_through < self.lanes.newest_left
+        self.read_through < self.live.newest_left
     }
 
     /// The ids to remove from the store, once that is worth a write.
@@ -257,7 +257,7 @@ impl Queue {
             return None;
         }
         let live = [
-            self.lanes.oldest(),
+            self.live.oldest(),
             self.events.front().map(|record| record.id),
             self.sent.iter().map(|sent| sent.record.id).min(),
             self.unsaved.front().map(|(record, _)| record.id),

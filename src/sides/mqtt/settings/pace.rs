@@ -55,6 +55,9 @@ impl Pace {
             .map_err(|why| context.error(&["min_interval"], why))?;
         let mut rules: HashMap<_, HashMap<_, _>> = HashMap::new();
         for (device, points) in &table.points {
+            if context.left_out.iter().any(|name| device == ALL || name == device) {
+                continue;
+            }
             let named =
                 context.devices.iter().filter(|(info, _)| device == ALL || info.name == *device);
             let defs: Vec<_> = named.flat_map(|(_, model)| &model.points).collect();

@@ -15,7 +15,7 @@ use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::sides::mqtt::link::{Dial, Socket};
+use crate::sides::mqtt::link::{Connector, Socket};
 
 /// What a modem and the network buffer. Nothing in there can be overtaken.
 const BUFFER: usize = 1 << 20;
@@ -96,7 +96,7 @@ impl Broker {
     }
 }
 
-pub fn dial(shared: &Shared) -> Dial {
+pub fn connector(shared: &Shared) -> Connector {
     let shared = shared.clone();
     Arc::new(move |_| {
         let shared = shared.clone();

@@ -86,8 +86,8 @@ impl World {
     fn start(&mut self) {
         let (store, first_seq, disk) =
             Store::by_hand(self.folder.path(), self.settings.store_limit);
-        let (plant, dial) = (self.site.plant.clone(), broker::dial(&self.broker));
-        let uplink = Uplink::new(self.settings.clone(), plant, store, first_seq, dial);
+        let (plant, connector) = (self.site.plant.clone(), broker::connector(&self.broker));
+        let uplink = Uplink::new(self.settings.clone(), plant, store, first_seq, connector);
         let (status, (orders, inbox)) = (uplink.status.clone(), mpsc::channel(1));
         let task = Task::spawn(uplink.run(inbox));
         self.running = Some(Running { _task: task, orders, status, disk: Box::new(disk) });

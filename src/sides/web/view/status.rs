@@ -88,7 +88,7 @@ impl Status {
             allow_writes: settings.allow_writes,
             buses: plant.roster().buses.iter().map(bus).collect(),
             uplink: sides.iter().find(|side| side.name == "mqtt").map(Uplink::of),
-            clients: plant.board.clients().iter().map(Client::of).collect(),
+            clients: plant.board.clients_of("modbus").iter().map(Client::of).collect(),
             sides: sides.into_iter().map(Side::of).collect(),
             downloads: plant.board.downloads.lock().iter().map(download).collect(),
         }
