@@ -16,43 +16,8 @@
 use std::time::{Duration, Instant};
 
 use super::poller::Poller;
-
-/// A device that is offline lets those pass that have only just fallen silent, for this long.
-pub const OFFLINE_WAITS: Duration = Duration::from_secs(15);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Queue {
-    /// Held frames, and the reads that keep a device's watchdog quiet.
-    KeepAlive,
-    Silent,
-    Write,
-    Read,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Work {
-    /// The poller's job with this index.
-    Read(usize),
-    /// The next step of the poller's first command.
-    Write,
-}
-
-/// Something that a device wants the bus for.
-#[derive(Clone, Copy)]
-pub struct Want {
-    pub queue: Queue,
-    pub work: Work,
-    pub due: Instant,
-    /// `None` is ahead of every other.
-    pub deadline: Option<Instant>,
-}
-
-impl Want {
-    /// Of equal deadlines a write's is first.
-    fn rank(&self) -> (Option<Instant>, bool) {
-        (self.deadline, self.work != Work::Write)
-    }
-}
+use super::pollers::Outlook;
+use super::want::{Queue, Want, Work};
 
 #[derive(Clone, Copy)]
 pub struct Turn {
@@ -112,40 +77,19 @@ impl Agenda {
         self.rests_until
     }
 
-    /// The next turn, or else when to ask again. `write_due` says when a poller's command can go on.
+    /// The next turn, or else when to ask again.
     pub fn choose(
         &self,
         now: Instant,
         pollers: &[Poller],
-        write_due: impl Fn(usize) -> Option<Instant>,
+        mut outlook: Outlook,
     ) -> Result<Turn, Option<Instant>> {
-        let mut firsts: [Option<(usize, Want)>; 4] = [None; 4];
-        let mut wake: Option<Instant> = None;
-        let mut wake_at = |at: Instant| wake = Some(wake.map_or(at, |wake| wake.min(at)));
-        let mut rested_for = 0;
-        for (index, poller) in pollers.iter().enumerate() {
-            rested_for += usize::from(poller.is_rested_for());
-            poller.wants(write_due(index), |want| {
-                // The first of the silent keeps its place while it is held off. Otherwise its own
-                // keep-alives could hold it off each time that the rest is over.
-                let ready = match want.queue {
-                    Queue::Silent => want.due,
-                    _ => want.due.max(poller.not_before),
-                };
-                let first = &mut firsts[want.queue as usize];
-                if ready > now {
-                    wake_at(ready);
-                } else if first.is_none_or(|(_, first)| want.rank() < first.rank()) {
-                    *first = Some((index, want));
-                }
-            });
-        }
-        let [mut keep_alive, mut silent, write, read] = firsts;
+        let Outlook { firsts: [mut keep_alive, mut silent, write, read], rested_for, .. } = outlook;
         if let Some((index, _)) = silent {
             let rest = if rested_for > 0 { self.rests_until } else { now };
             let ready = rest.max(pollers[index].not_before);
             if ready > now {
-                wake_at(ready);
+                outlook.expect(ready);
                 silent = None;
             } else if keep_alive
                 .is_some_and(|(other, _)| other == index && pollers[index].is_silent())
@@ -165,7 +109,7 @@ impl Agenda {
             .or(read)
             .or(write)
             .or(keep_alive)
-            .ok_or(wake)?;
+            .ok_or(outlook.changes_at)?;
 
         let poller = &pollers[index];
         let rests = now < self.rests_until && rested_for > usize::from(poller.is_rested_for());

@@ -7,9 +7,10 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::agenda::{Turn, Work};
+use super::agenda::Turn;
 use super::exchange::{Ending, Purpose, Request};
 use super::poller::Poller;
+use super::want::Work;
 use super::{Master, Step};
 use crate::mapping::Fixed;
 use crate::protocol::{Dialogue, Envelope, Pattern, Query};

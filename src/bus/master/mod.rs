@@ -10,22 +10,26 @@ mod hold_off;
 mod job;
 mod outcome;
 mod poller;
+mod pollers;
 mod read_back;
 mod readings;
 mod sending;
 mod splitting;
+mod want;
 mod writing;
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use agenda::{Agenda, Turn, Work};
+use agenda::{Agenda, Turn};
 use connection::{Connection, State};
 use exchange::{Ending, Exchange, Probe, Purpose};
 use hold_off::HoldOff;
 pub use job::slack;
 use poller::Poller;
+use pollers::Pollers;
+use want::Work;
 use writing::Writing;
 
 use super::{Station, Timing};
@@ -53,7 +57,7 @@ pub enum Step {
 pub struct Master {
     status: Arc<BusStatus>,
     timing: Timing,
-    pollers: Vec<Poller>,
+    pollers: Pollers,
     agenda: Agenda,
     writings: VecDeque<Writing>,
     exchange: Option<Exchange>,
@@ -94,7 +98,7 @@ impl Master {
         Self {
             status,
             timing: Timing::default(),
-            pollers: Vec::new(),
+            pollers: Pollers::default(),
             agenda: Agenda::new(now),
             writings: VecDeque::new(),
             exchange: None,
@@ -144,15 +148,17 @@ impl Master {
         let alone = stations.len() == 1;
         let timeout = stations.iter().map(|station| station.timeout).max().unwrap_or_default();
         self.longest_miss = timeout + timeout.max(timing.pause);
-        let mut old: HashMap<_, _> =
-            self.pollers.drain(..).map(|poller| (poller.station.device.id, poller)).collect();
+        let old = std::mem::take(&mut self.pollers).into_vec().into_iter();
+        let mut old: HashMap<_, _> = old.map(|poller| (poller.station.device.id, poller)).collect();
+        let mut pollers = Vec::new();
         for station in stations {
             let mut poller = old
                 .remove(&station.device.id)
                 .unwrap_or_else(|| Poller::new(now, self.held_off_until(now, &station), station));
             poller.set_company(now, alone, self.longest_miss);
-            self.pollers.push(poller);
+            pollers.push(poller);
         }
+        self.pollers = Pollers::new(pollers);
         self.awaits_hand_over = true;
         let pollers = &self.pollers;
         self.writings.retain_mut(|writing| writing.find_poller(pollers));
@@ -300,14 +306,14 @@ impl Master {
             return Step::CheckLink;
         }
         let writes = self.writes_due();
-        let choose =
-            |at| self.agenda.choose(at, &self.pollers, |poller| writes.get(&poller).copied());
         let at = now.max(self.free_at);
         // A connection that was made for a write is that write's: it may take only one request.
         let promised = self.connects_for.map(|(turn, _)| turn).filter(|turn| {
             turn.work == Work::Write && writes.get(&turn.poller).is_some_and(|due| *due <= at)
         });
-        let turn = match promised.map_or_else(|| choose(at), Ok) {
+        let outlook = self.pollers.outlook(at, &writes);
+        let turn = match promised.map_or_else(|| self.agenda.choose(at, &self.pollers, outlook), Ok)
+        {
             Ok(turn) => turn,
             Err(until) => return Step::Wait(until),
         };

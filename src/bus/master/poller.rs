@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use super::agenda::{OFFLINE_WAITS, Queue, Want, Work};
 use super::courtesy::Greeting;
 use super::job::{self, Job};
 use super::splitting::Split;
+use super::want::{Queue, Want, Work};
 use crate::bus::plan::{Planned, plan};
 use crate::bus::{Held, Station};
 use crate::held::Driver;
@@ -18,6 +18,8 @@ pub const FAILURES: u32 = 3;
 pub const SILENT_AFTER: u32 = 2;
 /// An offline device is retried within 10 s, even if it has to wait for its turn.
 const MAX_BACKOFF: Duration = Duration::from_secs(8);
+/// A device that is offline lets those pass that have only just fallen silent, for this long.
+const OFFLINE_WAITS: Duration = Duration::from_secs(15);
 /// A second try lets those pass that have not been asked since the first.
 const SECOND_TRY_WAITS: Duration = Duration::from_secs(1);
 /// The period of a read that keeps failing.
@@ -169,7 +171,6 @@ impl Poller {
     }
 
     /// Offers all that it wants the bus for, now or later.
-    #[inline(always)]
     pub fn wants(&self, write_due: Option<Instant>, mut offer: impl FnMut(Want)) {
         let is_silent = self.is_silent();
         let mut want = |queue, work, due, deadline| {

@@ -1,14 +1,15 @@
 //! Carries commands out: guard, send, confirm. No write is ever sent twice.
 
-use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use super::Master;
-use super::agenda::{Turn, Work};
+use super::agenda::Turn;
 use super::exchange::{Ending, Exchange, Purpose, Request};
 use super::poller::Poller;
+use super::pollers::WritesDue;
 use super::read_back::ReadBack;
 use super::sending::Sending;
+use super::want::Work;
 use crate::bus::Held;
 use crate::point::{Command, Failure, Quality, Value, WriteError};
 use crate::protocol::{Answer, Found, Line};
@@ -198,6 +199,9 @@ impl Master {
 
     /// Ends the commands that have run out of time, and readies new ones.
     pub(super) fn tend_writings(&mut self, now: Instant) {
+        if self.writings.is_empty() {
+            return;
+        }
         for index in (0..self.writings.len()).rev() {
             let writing = &self.writings[index];
             if now < writing.expiry(self.longest_miss) || self.is_on_the_line(index) {
@@ -237,8 +241,10 @@ impl Master {
         }
     }
 
-    /// By poller: when its first command can go on.
-    pub(super) fn writes_due(&self) -> BTreeMap<usize, Instant> {
+    pub(super) fn writes_due(&self) -> WritesDue {
+        if self.writings.is_empty() {
+            return WritesDue::new();
+        }
         self.first_writings().map(|(_, writing)| (writing.poller, writing.at)).collect()
     }
 
