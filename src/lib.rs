@@ -21,5 +21,6 @@ mod sides;
 mod sim;
 mod site;
 mod task;
+mod timer;
 
 pub use cli::main;
