@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::Holder;
+use crate::serial::place_of;
 
 #[derive(Debug, thiserror::Error)]
 #[error(
@@ -55,11 +56,8 @@ fn lock_path(path: &Path) -> PathBuf {
     path.with_extension("json.lock")
 }
 
-/// A port may be named by a link, such as the one in `/dev/serial/by-id`.
 pub fn is_one_port(one: &str, other: &str) -> bool {
-    one == other
-        || fs::canonicalize(one)
-            .is_ok_and(|one| fs::canonicalize(other).is_ok_and(|other| one == other))
+    one == other || place_of(Path::new(one)) == place_of(Path::new(other))
 }
 
 fn is_locked(file: &File) -> bool {

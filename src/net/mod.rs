@@ -1,5 +1,6 @@
 //! What all our servers share: the address to listen on, and who may come in.
 
+mod acceptor;
 mod allow;
 mod seldom;
 
@@ -9,6 +10,7 @@ use std::time::Duration;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
+pub use acceptor::Acceptor;
 pub use allow::{Networks, Rights, is_loopback};
 pub use seldom::Seldom;
 

@@ -10,6 +10,7 @@ use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
 use super::Simulated;
+use crate::net::Acceptor;
 use crate::protocol::Cut;
 
 /// The longest request that is waited for.
@@ -99,16 +100,14 @@ pub async fn serve(
 /// Plays the devices to every client, as a serial device server or a Modbus TCP device does.
 pub async fn serve_tcp(line: Arc<Mutex<SimulatedLine>>, listener: TcpListener) {
     let mut clients = JoinSet::new();
+    let mut acceptor = Acceptor::new(listener, "the simulator");
     loop {
-        let accepted = listener.accept().await;
+        let (stream, _) = acceptor.next().await;
         while clients.try_join_next().is_some() {}
-        match accepted {
-            Ok((stream, _)) if clients.len() < MAX_CONNECTIONS => {
-                let (line, _) = (line.clone(), stream.set_nodelay(true));
-                clients.spawn(async move { serve(&line, stream).await });
-            }
-            Ok(_) => {}
-            Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+        if clients.len() < MAX_CONNECTIONS {
+            let _ = stream.set_nodelay(true);
+            let line = line.clone();
+            clients.spawn(async move { serve(&line, stream).await });
         }
     }
 }

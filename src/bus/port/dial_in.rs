@@ -10,10 +10,10 @@ use parking_lot::Mutex;
 use tokio::io::AsyncReadExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Notify;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 use super::endpoint::{Caller, Hello};
-use crate::net::{self, Seldom};
+use crate::net::{self, Acceptor, Seldom};
 use crate::protocol::hex;
 use crate::task::Task;
 
@@ -105,12 +105,9 @@ impl Line {
 
 async fn accept(listener: TcpListener, buses: Arc<Buses>) {
     let mut strangers: VecDeque<Task> = VecDeque::new();
+    let mut acceptor = Acceptor::new(listener, "the port for device servers");
     loop {
-        let Ok((stream, peer)) = listener.accept().await else {
-            // Out of file descriptors, it would fail again at once.
-            sleep(Duration::from_millis(100)).await;
-            continue;
-        };
+        let (stream, peer) = acceptor.next().await;
         let expecting = buses.expecting(peer);
         if expecting.is_empty() {
             buses.refuse(peer, format!("{} is not in \"allow_from\"", peer.ip().to_canonical()));

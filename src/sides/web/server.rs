@@ -68,31 +68,19 @@ enum Activity {
 
 async fn accept(listener: TcpListener, router: Router) {
     let mut connections: Vec<(Arc<Mutex<Activity>>, Task)> = Vec::new();
-    let mut failing = false;
+    let mut acceptor = net::Acceptor::new(listener, "the web server");
     loop {
-        let accepted = listener.accept().await;
+        let (socket, peer) = acceptor.next().await;
         connections.retain(|(activity, _)| *activity.lock() != Activity::Closed);
         if connections.len() >= MAX_CONNECTIONS {
             let least = (0..connections.len()).min_by_key(|at| *connections[*at].0.lock());
             drop(connections.remove(least.unwrap_or_default()));
         }
-        match accepted {
-            Ok((socket, peer)) => {
-                failing = false;
-                let activity = Arc::new(Mutex::new(Activity::Unused));
-                let task = Task::spawn(serve(socket, peer, router.clone(), activity.clone()));
-                connections.push((activity, task));
-                // Lets it read its request before a burst of others can push it out.
-                tokio::task::yield_now().await;
-            }
-            // Out of file descriptors, most likely: they come back as connections end.
-            Err(error) => {
-                if !std::mem::replace(&mut failing, true) {
-                    tracing::warn!("the web server cannot accept connections: {error}");
-                }
-                tokio::time::sleep(Duration::from_millis(250)).await;
-            }
-        }
+        let activity = Arc::new(Mutex::new(Activity::Unused));
+        let task = Task::spawn(serve(socket, peer, router.clone(), activity.clone()));
+        connections.push((activity, task));
+        // Lets it read its request before a burst of others can push it out.
+        tokio::task::yield_now().await;
     }
 }
 

@@ -17,6 +17,7 @@ use super::output::Output;
 use super::packet::{self, Greeting, MAX_PACKET};
 use super::router::Router;
 use super::session::{Client, MAX_EXPIRY};
+use super::subscribing::Subscribing;
 use crate::sides::mqtt::settings::Version;
 
 const CONNECT_WITHIN: Duration = Duration::from_secs(10);
@@ -24,6 +25,8 @@ const CONNECT_WITHIN: Duration = Duration::from_secs(10);
 const LAST_CALL: Duration = Duration::from_millis(100);
 /// How often a publisher that is held back asks again.
 const ASK_AGAIN: Duration = Duration::from_millis(10);
+/// Once a client's filters have been tried on so many retained topics, the others get a turn.
+const TOPICS_A_TURN: usize = 10_000;
 /// How much output is made ready at a time.
 const BATCH: usize = 16 << 10;
 const MAX_ALIASES: u16 = 1000;
@@ -43,6 +46,8 @@ pub struct Connection {
     version: Version,
     client: Option<Rc<Client>>,
     aliases: BTreeMap<u16, Bytes>,
+    /// Until it is done, nothing else is read or sent, so its answer comes before its messages.
+    subscribing: Option<Subscribing>,
     heard_at: Instant,
     /// How long it may be silent.
     patience: Option<Duration>,
@@ -60,6 +65,7 @@ impl Connection {
             version: Version::V3,
             client: None,
             aliases: BTreeMap::new(),
+            subscribing: None,
             heard_at: now,
             patience: Some(CONNECT_WITHIN),
             last_call: None,
@@ -130,6 +136,7 @@ impl Connection {
         }
         self.input.reserve(BATCH / 4);
         while self.output.remaining() < BATCH
+            && self.subscribing.is_none()
             && let Some(packet) = router.next_for(&client, now)
         {
             self.send(packet);
@@ -236,18 +243,42 @@ impl Connection {
         router: &mut Router,
         now: Instant,
     ) -> Result<(), Reason> {
-        while client.ended.get().is_none() && !self.input.is_empty() {
-            if router.holds_back(client, now) {
+        let mut topics_tried = 0;
+        while client.ended.get().is_none() {
+            if let Some(done) = self.subscribing.take_if(|subscribing| subscribing.is_done()) {
+                self.send(done.finish(router, now));
+            } else if let Some(subscribing) = &mut self.subscribing {
+                if topics_tried >= TOPICS_A_TURN {
+                    self.held_until = Some(now);
+                    break;
+                }
+                topics_tried += subscribing.go_on(client, router, now);
+            } else if !self.input.is_empty() && router.holds_back(client, now) {
                 self.held_until = Some(now + ASK_AGAIN);
                 break;
+            } else if let Some(packet) = packet::read(self.version, &mut self.input)? {
+                self.on_packet(packet, client, router, now)?;
+            } else {
+                break;
             }
-            let Some(mut packet) = packet::read(self.version, &mut self.input)? else { break };
-            if let Packet::Publish(publish) = &mut packet {
-                self.resolve(publish)?;
-            }
-            if let Some(reply) = router.receive(client, packet, now)? {
-                self.send(reply);
-            }
+        }
+        Ok(())
+    }
+
+    fn on_packet(
+        &mut self,
+        mut packet: Packet,
+        client: &Client,
+        router: &mut Router,
+        now: Instant,
+    ) -> Result<(), Reason> {
+        if let Packet::Publish(publish) = &mut packet {
+            self.resolve(publish)?;
+        }
+        if let Packet::Subscribe(subscribe) = packet {
+            self.subscribing = Some(Subscribing::new(subscribe)?);
+        } else if let Some(reply) = router.receive(client, packet, now)? {
+            self.send(reply);
         }
         Ok(())
     }

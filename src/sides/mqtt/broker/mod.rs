@@ -16,6 +16,7 @@ mod router;
 mod script;
 mod server;
 mod session;
+mod subscribing;
 mod subscriptions;
 #[cfg(test)]
 mod tests;

@@ -6,7 +6,6 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use super::message::Message;
-use super::subscriptions::matches;
 
 /// For the bridge, and once more for all other clients together, so that they cannot crowd it out.
 const MAX_TOPICS: usize = 100_000;
@@ -88,13 +87,13 @@ impl Retained {
         if is_own { &mut self.own } else { &mut self.others }
     }
 
-    pub fn matching<'a>(&'a self, filter: &'a str) -> impl Iterator<Item = &'a Rc<Message>> {
+    /// The messages whose topics start as the filter does, up to its first wildcard.
+    pub fn near<'a>(&'a self, filter: &'a str) -> impl Iterator<Item = &'a Rc<Message>> {
         // Without its last slash, because "a/#" matches "a" too.
         let start = filter.split(['+', '#']).next().unwrap_or_default().trim_end_matches('/');
         self.topics
             .range::<str, _>((Bound::Included(start), Bound::Unbounded))
             .take_while(move |(topic, _)| topic.starts_with(start))
-            .filter(move |(topic, _)| matches(filter, topic))
             .map(|(_, kept)| &kept.message)
     }
 }

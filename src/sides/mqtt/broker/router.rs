@@ -4,7 +4,7 @@
 //! messages, so a client that has stalled or gone costs the others nothing. Before that, a
 //! publisher that floods a subscriber which is still reading is made to wait for it.
 
-use std::collections::{BTreeMap, BinaryHeap, HashSet};
+use std::collections::{BTreeMap, BinaryHeap};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
@@ -12,8 +12,8 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use rumqttc5::{
     ConnectAuth, ConnectReturnCode, DisconnectReasonCode as Reason, Packet, PubAck, PubAckReason,
-    PubComp, PubCompReason, PubRec, PubRecReason, PubRel, PubRelReason, Publish, QoS, SubAck,
-    Subscribe, SubscribeReasonCode, UnsubAck,
+    PubComp, PubCompReason, PubRec, PubRecReason, PubRel, PubRelReason, Publish, QoS,
+    SubscribeFilter, SubscribeReasonCode, UnsubAck,
 };
 use subtle::ConstantTimeEq;
 
@@ -21,7 +21,7 @@ use super::message::{Memory, Message, Will};
 use super::outbox::Parcel;
 use super::retained::Retained;
 use super::session::{Client, Session};
-use super::subscriptions::is_shared;
+use super::subscriptions::{Subscription, matches};
 use super::warnings::Warnings;
 use crate::sides::mqtt::settings::Secret;
 
@@ -93,7 +93,7 @@ impl Router {
             return Err(ConnectReturnCode::QuotaExceeded);
         }
         if let Some(earlier) = self.sessions.get(&client.id).map(|it| it.client.clone()) {
-            self.disconnect(&earlier, Reason::SessionTakenOver, now);
+            self.leave(&earlier, Reason::SessionTakenOver, now);
         }
         self.expire(now);
         if starts_clean {
@@ -108,13 +108,17 @@ impl Router {
         Ok(is_present)
     }
 
-    /// It does nothing for a connection that has already ended.
     pub fn disconnect(&mut self, client: &Client, reason: Reason, now: Instant) {
+        self.leave(client, reason, now);
+        self.expire(now);
+    }
+
+    /// It does nothing for a connection that has already ended.
+    fn leave(&mut self, client: &Client, reason: Reason, now: Instant) {
         if let Some(session) = self.session_of(client) {
             session.left_at = Some(now);
             client.end(reason);
             self.warnings.dropped(client, reason);
-            self.expire(now);
         }
     }
 
@@ -128,8 +132,9 @@ impl Router {
 
     /// Whether its next packet has to wait. The bridge's never does, since it may be an alarm.
     pub fn holds_back(&self, client: &Client, now: Instant) -> bool {
-        self.sessions.values().any(|session| session.lags_behind(client, now))
+        client.is_far_ahead()
             && self.sessions.get(&client.id).is_some_and(|session| !session.is_own)
+            && self.sessions.values().any(|session| session.lags_behind(client, now))
     }
 
     /// Gives the reply to a packet, or the reason to end its connection.
@@ -156,7 +161,6 @@ impl Router {
                 session.outbox.on_done(pkid);
                 None
             }
-            Packet::Subscribe(subscribe) => Some(self.on_subscribe(client, subscribe, now)?),
             Packet::Unsubscribe(packet) if !packet.filters.is_empty() => {
                 let reasons = packet.filters.iter().map(|path| session.subscriptions.remove(path));
                 let (pkid, reasons) = (packet.pkid, reasons.collect());
@@ -211,38 +215,39 @@ impl Router {
         Packet::PubComp(PubComp { pkid, reason, properties: None })
     }
 
-    fn on_subscribe(
+    /// Gives the subscription if it is to get the retained messages.
+    pub fn subscribe(
         &mut self,
         client: &Client,
-        Subscribe { pkid, filters, properties }: Subscribe,
-        now: Instant,
-    ) -> Result<Packet, Reason> {
-        if filters.iter().any(|filter| filter.nolocal && is_shared(&filter.path)) {
-            return Err(Reason::ProtocolError);
+        filter: &SubscribeFilter,
+        id: Option<usize>,
+    ) -> Result<Option<Subscription>, SubscribeReasonCode> {
+        let session = self.session_of(client).ok_or(SubscribeReasonCode::Unspecified)?;
+        let added = session.subscriptions.add(filter, id);
+        if matches!(added, Err(SubscribeReasonCode::QuotaExceeded)) {
+            self.warnings.too_many_subscriptions(&client.id);
         }
-        let id = properties.and_then(|given| given.id);
-        let (mut return_codes, mut replayed) = (Vec::new(), HashSet::new());
-        for filter in &filters {
-            // Making room may have ended it.
-            let session = self.sessions.get_mut(&client.id).ok_or(Reason::QuotaExceeded)?;
-            let added = session.subscriptions.add(filter, id);
-            match &added {
-                // A filter that one packet repeats gets its retained messages once.
-                Ok(Some(subscription)) if replayed.insert(&filter.path) => {
-                    for message in self.retained.matching(&filter.path) {
-                        session.send(Parcel { retain: true, ..subscription.parcel(message) });
-                    }
-                    self.make_room(now);
-                }
-                Err(SubscribeReasonCode::QuotaExceeded) => {
-                    self.warnings.too_many_subscriptions(&client.id);
-                }
-                _ => {}
+        added
+    }
+
+    /// Sends a new subscription its retained messages, and tells how many topics were tried.
+    pub fn replay(
+        &mut self,
+        client: &Client,
+        filter: &str,
+        subscription: &Subscription,
+        now: Instant,
+    ) -> usize {
+        let Some(session) = self.sessions.get_mut(&client.id) else { return 0 };
+        let mut tried = 0;
+        for message in self.retained.near(filter) {
+            tried += 1;
+            if matches(filter, &message.topic) {
+                session.send(Parcel { retain: true, ..subscription.parcel(message) });
             }
-            return_codes.push(added.err().unwrap_or(SubscribeReasonCode::Success(filter.qos)));
         }
         self.make_room(now);
-        Ok(Packet::SubAck(SubAck { pkid, return_codes, properties: None }))
+        tried
     }
 
     fn route(&mut self, message: Rc<Message>, from: &str, is_own: bool, now: Instant) {
@@ -320,7 +325,7 @@ impl Router {
     }
 
     /// It frees an eighth more than it must, because weighing takes a look at every message.
-    fn make_room(&mut self, now: Instant) {
+    pub fn make_room(&mut self, now: Instant) {
         if self.bytes_for_sessions() <= MAX_BYTES {
             return;
         }

@@ -15,7 +15,7 @@ use tokio::time::{sleep, sleep_until, timeout};
 
 use super::connection::Connection;
 use super::router::Router;
-use crate::net::{self, Seldom};
+use crate::net::{self, Acceptor};
 use crate::task::now;
 
 /// How long clients get to receive the last messages.
@@ -43,19 +43,9 @@ pub async fn run(listener: TcpListener, router: Router, stop: oneshot::Receiver<
 
 async fn accept(listener: TcpListener, broker: Rc<Broker>) {
     let mut sockets: Vec<(Rc<Cell<bool>>, JoinHandle<()>)> = Vec::new();
-    let mut failures = Seldom::default();
+    let mut acceptor = Acceptor::new(listener, "the embedded broker");
     loop {
-        let (socket, peer) = match listener.accept().await {
-            Ok(accepted) => accepted,
-            // Out of file descriptors, most likely: they come back as connections end.
-            Err(error) => {
-                if failures.is_due().is_some() {
-                    tracing::warn!("the embedded broker cannot accept connections: {error}");
-                }
-                sleep(Duration::from_millis(250)).await;
-                continue;
-            }
-        };
+        let (socket, peer) = acceptor.next().await;
         sockets.retain(|(_, task)| !task.is_finished());
         let mut strangers = sockets.iter().filter(|(is_client, _)| !is_client.get());
         if let Some((_, oldest)) = strangers.next()

@@ -38,6 +38,11 @@ pub struct Client {
 }
 
 impl Client {
+    /// One that publishes little, such as commands, never is, and so never waits for anyone.
+    pub fn is_far_ahead(&self) -> bool {
+        self.memory.part() > FAR
+    }
+
     pub fn end(&self, reason: Reason) {
         self.ended.set(Some(reason));
         self.news.notify_one();
@@ -113,11 +118,9 @@ impl Session {
         }
     }
 
-    /// Whether it is steadily working off a flood of this publisher's. One that publishes little,
-    /// such as commands, never waits for anyone.
+    /// Whether it is steadily working off a flood of this publisher's.
     pub fn lags_behind(&self, publisher: &Client, now: Instant) -> bool {
-        publisher.memory.part() > FAR
-            && self.outbox.backlog > FAR
+        self.outbox.backlog > FAR
             && self.left_at.is_none()
             && self.client.id != publisher.id
             && self.outbox.moved_at.is_some_and(|at| now - at < STALLED_AFTER)

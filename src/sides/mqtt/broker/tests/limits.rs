@@ -193,3 +193,24 @@ fn a_client_with_the_bridges_id_cannot_retain_without_end() {
     let mut offer = |at| is_taken(&bench.send(&mut peer, [retain(&format!("{at}"), &large)]));
     assert_eq!((0..140).filter(|at| offer(*at)).count(), 134);
 }
+
+#[test]
+fn many_wildcards_on_many_retained_topics_let_a_command_pass_and_lose_nothing() {
+    let mut bench = Bench::new();
+    let mut bridge = bench.subscriber(OWN, 0, "fan/set");
+    let [mut scada, mut greedy] = ["scada", "greedy"].map(|id| bench.client(id, 0));
+    bench.send(&mut scada, (0..6000).map(|at| retain(&format!("t/{at}"), at.to_string())));
+    let filters = (0..10).map(|at| SubscribeFilter::new(format!("+/{at}"), QoS::AtMostOnce));
+    let subscribe = Subscribe { pkid: 7, filters: filters.collect(), properties: None };
+    assert_eq!(bench.send(&mut greedy, [Packet::Subscribe(subscribe), Packet::PingReq]), []);
+    assert_eq!(greedy.connection.deadline(), Some(bench.now));
+
+    bench.send(&mut scada, [publish("fan/set", "stop")]);
+    assert_eq!(bench.heard(&mut bridge), ["stop"]);
+
+    let answers: Vec<_> = (0..4).flat_map(|_| bench.send(&mut greedy, [])).collect();
+    let [Packet::SubAck(ack), Packet::PingResp, ..] = &answers[..] else { panic!("{answers:?}") };
+    assert_eq!(ack.return_codes, [SubscribeReasonCode::Success(QoS::AtMostOnce); 10]);
+    let payloads: Vec<_> = messages(answers).into_iter().map(|message| message.payload).collect();
+    assert_eq!(payloads, ["0", "1", "2", "3", "4", "5", "6", "7", "8", "9"]);
+}
