@@ -16,6 +16,7 @@ mod mapping;
 mod net;
 mod point;
 mod protocol;
+mod schemas;
 mod serial;
 mod sides;
 mod sim;

@@ -1,9 +1,6 @@
 //! `coldbridge schema`: the JSON Schema of a kind of file, for editors.
 
-use schemars::generate::SchemaSettings;
-
-use crate::mapping::file::MappingFile;
-use crate::site::file::SiteFile;
+use crate::schemas;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -21,12 +18,28 @@ enum Kind {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    // Editors' TOML plug-ins know draft 7 best.
-    let generator = SchemaSettings::draft07().into_generator();
-    let schema = match args.kind {
-        Kind::Site => generator.into_root_schema_for::<SiteFile>(),
-        Kind::Mapping => generator.into_root_schema_for::<MappingFile>(),
-    };
-    let schema = schema.to_value();
+    let schema: serde_json::Value = serde_json::from_str(match args.kind {
+        Kind::Site => schemas::SITE,
+        Kind::Mapping => schemas::MAPPING,
+    })?;
     super::print(if args.json { format!("{schema}\n") } else { format!("{schema:#}\n") })
+}
+
+#[cfg(test)]
+mod tests {
+    use schemars::generate::SchemaSettings;
+
+    use crate::mapping::file::MappingFile;
+    use crate::schemas::assert_current;
+    use crate::site::file::SiteFile;
+
+    #[test]
+    fn each_kinds_schema_is_current() {
+        // Editors' TOML plug-ins know draft 7 best.
+        let generator = || SchemaSettings::draft07().into_generator();
+        let site = generator().into_root_schema_for::<SiteFile>();
+        assert_current("site.schema.json", site.as_value());
+        let mapping = generator().into_root_schema_for::<MappingFile>();
+        assert_current("mapping.schema.json", mapping.as_value());
+    }
 }

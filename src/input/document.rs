@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use serde::de::DeserializeOwned;
 use toml::Spanned;
-use toml::de::{DeTable, DeValue, Deserializer};
+use toml::de::{DeTable, DeValue};
 
-use super::{FileError, bulk, suggest};
+use super::{FileError, bulk, tree};
 
 pub struct Document<'t> {
     name: String,
@@ -30,11 +30,13 @@ impl<'t> Document<'t> {
     }
 
     pub fn deserialize<T: DeserializeOwned>(&self) -> Result<T, FileError> {
-        T::deserialize(Deserializer::from(self.tree.clone())).map_err(|error| {
-            let span = error.span().unwrap_or_default();
-            let message = reword(error.message(), key_at(self.tree.get_ref(), &span));
-            self.error_at(span.start, message)
-        })
+        tree::read(&self.tree)
+            .map_err(|misfit| self.error_at(misfit.span.unwrap_or_default().start, misfit.message))
+    }
+
+    /// Where [`Self::deserialize`] fails, if it does.
+    pub fn first_misfit<T: DeserializeOwned>(&self) -> Option<Range<usize>> {
+        tree::read::<T>(&self.tree).err()?.span
     }
 
     /// An error at the key that `path` leads to, or as far along it as the file goes.
@@ -154,60 +156,4 @@ fn relocate(value: &mut Spanned<DeValue>, offset: usize) {
         _ => {}
     }
     *value = Spanned::new(offset..offset, inner);
-}
-
-/// The innermost key whose value stands at `span`.
-fn key_at<'a>(table: &'a DeTable, span: &Range<usize>) -> Option<&'a str> {
-    fn holds<'a>(
-        key: &'a str,
-        value: &'a Spanned<DeValue>,
-        span: &Range<usize>,
-    ) -> Option<&'a str> {
-        let inner = match value.get_ref() {
-            DeValue::Table(table) => key_at(table, span),
-            DeValue::Array(items) => items.iter().find_map(|item| holds(key, item, span)),
-            _ => None,
-        };
-        inner.or((value.span() == *span).then_some(key))
-    }
-    table.iter().find_map(|(key, value)| holds(key.get_ref(), value, span))
-}
-
-/// Turns serde's wording into ours, with the nearest known name for an unknown one.
-fn reword(message: &str, key: Option<&str>) -> String {
-    let quoted: Vec<_> = message.split('`').skip(1).step_by(2).collect();
-    let about = key.map(|key| format!("{key:?}: ")).unwrap_or_default();
-    match quoted.split_first() {
-        Some((name, known)) if message.starts_with("unknown field") => {
-            format!("unknown key {name:?}; {}", suggest(name, known))
-        }
-        Some((name, known)) if message.starts_with("unknown variant") => {
-            format!("{about}unknown value {name:?}; {}", suggest(name, known))
-        }
-        Some((name, _)) if message.starts_with("missing field") => {
-            format!("{about}the key {name:?} is missing; add it")
-        }
-        _ => {
-            // The value itself is left out: it may be a password.
-            let (found, expected) = message.rsplit_once(", expected ").unwrap_or(("", ""));
-            let expected = match expected {
-                "u8" => "a whole number from 0 to 255",
-                "u16" => "a whole number from 0 to 65535",
-                "u32" | "u64" | "usize" => "a whole number, 0 or more",
-                "i64" => "a whole number",
-                "a string" | "path string" => "text in quotes",
-                "a boolean" => "true or false, without quotes",
-                "a sequence" => "a list in [brackets]",
-                other if other.starts_with("struct ") || other == "a map" => "a table",
-                other => other,
-            };
-            if found.starts_with("invalid ") {
-                format!("{about}expected {expected}")
-            } else {
-                format!("{about}{}", message.escape_debug())
-                    .replace("\\\"", "\"")
-                    .replace("\\'", "'")
-            }
-        }
-    }
 }

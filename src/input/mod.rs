@@ -3,9 +3,11 @@
 mod bulk;
 mod document;
 pub mod encoding;
+mod misfit;
 mod scalar;
 pub mod table;
 pub mod text;
+mod tree;
 
 use std::fmt;
 

@@ -1,10 +1,8 @@
 //! Values that site and mapping files share: exact numbers, lengths of time and sizes.
 
-use std::borrow::Cow;
 use std::time::Duration;
 
 use rust_decimal::Decimal;
-use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::de::{self, Deserialize, Deserializer, Visitor};
 
 use crate::point::parse_decimal;
@@ -111,13 +109,14 @@ impl<T: std::str::FromStr<Err = String>> Visitor<'_> for Parsed<T> {
 
 macro_rules! schema {
     ($name:ident, $schema:tt) => {
-        impl JsonSchema for $name {
-            fn schema_name() -> Cow<'static, str> {
+        #[cfg(test)]
+        impl schemars::JsonSchema for $name {
+            fn schema_name() -> std::borrow::Cow<'static, str> {
                 stringify!($name).into()
             }
 
-            fn json_schema(_: &mut SchemaGenerator) -> Schema {
-                json_schema!($schema)
+            fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+                schemars::json_schema!($schema)
             }
         }
     };
@@ -129,8 +128,8 @@ schema!(Span, { "type": "string", "examples": ["500ms", "2s", "5min"] });
 schema!(Size, { "type": "string", "examples": ["64MiB"] });
 
 /// Text, or else a list or a table. Unlike an untagged enum, it keeps the errors of what is inside.
-#[derive(Clone, Debug, JsonSchema)]
-#[schemars(untagged, inline)]
+#[derive(Clone, Debug)]
+#[cfg_attr(test, derive(schemars::JsonSchema), schemars(untagged, inline))]
 pub enum TextOr<T> {
     Text(String),
     Other(T),

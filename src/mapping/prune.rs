@@ -1,15 +1,14 @@
 //! Takes an unreadable key out of a document, so that one run can name the mistakes behind it too.
 
 use serde::de::DeserializeOwned;
-use toml::de::{DeTable, DeValue, Deserializer};
+use toml::de::{DeTable, DeValue};
 
 use crate::input::Document;
 
 /// Removes what [`Document::deserialize`] fails at, and gives the paths that are gone, if any.
 pub fn prune<T: DeserializeOwned>(document: &mut Document) -> Vec<Vec<String>> {
     let mut paths = Vec::new();
-    if let Err(error) = T::deserialize(Deserializer::from(document.tree.clone())) {
-        let span = error.span().unwrap_or_default();
+    if let Some(span) = document.first_misfit::<T>() {
         remove(document.tree.get_mut(), &span, &mut Vec::new(), &mut paths);
     }
     paths

@@ -15,7 +15,8 @@ pub enum Value {
 }
 
 /// How far a point can be trusted. The numbers are those of the quality registers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, schemars::JsonSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum Quality {
     Good = 0,

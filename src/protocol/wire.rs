@@ -41,7 +41,8 @@ pub enum Repr {
 }
 
 /// The order of a number's bytes. A is the most significant of four.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize, schemars::JsonSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum Order {
     #[serde(alias = "ABCD")]

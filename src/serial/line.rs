@@ -11,9 +11,9 @@ pub struct Line {
 }
 
 /// Data bits, parity and stop bits, written like `8N1`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize, schemars::JsonSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema), schemars(with = "String"))]
 #[serde(try_from = "String")]
-#[schemars(with = "String")]
 pub struct CharFormat {
     pub data_bits: u8,
     pub parity: Parity,

@@ -3,7 +3,6 @@
 use std::path::PathBuf;
 
 use indexmap::IndexMap;
-use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::input::{Number, Span};
@@ -14,9 +13,9 @@ use crate::protocol::modbus::Framing;
 use crate::sides;
 
 /// The buses and devices of one site, and the sides that serve them.
-#[derive(Deserialize, JsonSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema), schemars(title = "coldbridge site"))]
 #[serde(deny_unknown_fields)]
-#[schemars(title = "coldbridge site")]
 pub struct SiteFile {
     /// Used in MQTT topics. No two sites on one broker may share it.
     pub name: String,
@@ -35,7 +34,8 @@ pub struct SiteFile {
     pub http: Option<sides::web::Table>,
 }
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct BusEntry {
     /// A serial port's path; "tcp://host:4001" or "udp://host:4001" for a serial device server;
@@ -69,7 +69,8 @@ pub struct BusEntry {
     pub rs485_delay_after: Option<Span>,
 }
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct DeviceEntry {
     pub bus: String,
@@ -113,7 +114,8 @@ pub struct DeviceEntry {
 }
 
 /// What this site says about one point instead of its mapping.
-#[derive(Deserialize, JsonSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct PointChange {
     /// What may be written.

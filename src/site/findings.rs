@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::LazyLock;
 
-use schemars::{Schema, schema_for};
+use serde_json::Value;
 use toml::de::DeValue;
 
 use super::file::SiteFile;
@@ -76,24 +76,6 @@ impl Findings {
         Ok(())
     }
 
-    /// Notes each section that has double brackets, and takes it out.
-    pub fn leave_out_lists(&mut self, document: &mut Document) {
-        let is_list = |value: &DeValue| {
-            value.as_array().is_some_and(|items| items.iter().any(|it| it.get_ref().is_table()))
-        };
-        let lists = document.tree.get_ref().iter().filter(|(_, value)| is_list(value.get_ref()));
-        let keys: Vec<_> = lists.map(|(key, _)| key.get_ref().to_string()).collect();
-        for key in keys.into_iter().filter(|key| is_section(key)) {
-            let message = format!(
-                "{key:?} is no list; write single brackets, and give each of several a name, as in [devices.NAME] or [uplinks.NAME]"
-            );
-            self.add(document.error(&[&key], message));
-            let path = vec![key];
-            document.remove(&path);
-            self.spoiled.insert(path);
-        }
-    }
-
     /// Reads the file again without the sides' tables that lost a key. Checking what is left of one
     /// would find mistakes that are not there.
     pub fn without_spoiled_sides(
@@ -118,6 +100,7 @@ impl Findings {
 }
 
 fn is_section(key: &str) -> bool {
-    static SCHEMA: LazyLock<Schema> = LazyLock::new(|| schema_for!(SiteFile));
-    SCHEMA.as_value()["properties"].get(key).is_some()
+    static SCHEMA: LazyLock<Value> =
+        LazyLock::new(|| serde_json::from_str(crate::schemas::SITE).unwrap_or_default());
+    SCHEMA["properties"].get(key).is_some()
 }

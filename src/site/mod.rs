@@ -70,7 +70,6 @@ impl Site {
     ) -> Result<Self, Vec<FileError>> {
         let mut document = Document::parse(name, text)?;
         let mut findings = Findings::default();
-        findings.leave_out_lists(&mut document);
         let site = environment::lay_over(&mut document, variables, |document, mistake| {
             findings.leave_out(document, mistake)
         })

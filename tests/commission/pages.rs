@@ -17,14 +17,15 @@ fn assert_current(path: &Path, wanted: &str) {
         fs::write(path, wanted).unwrap();
     }
     let current = fs::read_to_string(path).is_ok_and(|text| text == wanted);
-    assert!(current, "{} is stale; run: REGENERATE=1 cargo test --test commission", path.display());
+    assert!(current, "{} is stale; run: REGENERATE=1 cargo test current", path.display());
 }
 
 #[test]
-fn the_schemas_are_current() {
+fn schema_prints_the_files_that_editors_are_pointed_to() {
     for kind in ["site", "mapping"] {
         let schema = Bench::new().run(&format!("schema {kind}")).exits(0).out;
-        assert_current(&repository().join(format!("schemas/{kind}.schema.json")), &schema);
+        let file = repository().join(format!("schemas/{kind}.schema.json"));
+        assert_eq!(schema, fs::read_to_string(file).unwrap());
     }
 }
 

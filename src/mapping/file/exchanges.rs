@@ -1,18 +1,18 @@
 //! The keys that describe frames, and what is sent in them.
 
 use indexmap::IndexMap;
-use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Texts;
-use crate::input::{Number, Span, TextOr};
+use crate::input::{Span, TextOr};
 use crate::mapping::Means;
 use crate::protocol::checksum::Crc;
 use crate::protocol::modbus::{Framing, Ignore};
 use crate::protocol::wire::Order;
 
 /// The frames of the `framed` protocol.
-#[derive(Deserialize, JsonSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct FrameEntry {
     /// Like "C0 <length> <address> <body> <checksum> 01".
@@ -39,7 +39,8 @@ pub struct FrameEntry {
     pub exceptions: IndexMap<String, String>,
 }
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct AddressEntry {
     /// The default is u8.
@@ -49,7 +50,8 @@ pub struct AddressEntry {
 }
 
 /// The <code> in a reply's header, which says whether the request was turned down.
-#[derive(Deserialize, JsonSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct CodeEntry {
     /// The codes that are no refusal. The default is [0].
@@ -60,7 +62,8 @@ pub struct CodeEntry {
     pub order: Option<Order>,
 }
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct LengthEntry {
     /// The parts whose bytes it counts, like "body" or "length..end".
@@ -76,7 +79,8 @@ pub struct LengthEntry {
     pub when_empty: Option<u16>,
 }
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct ChecksumEntry {
     /// A name such as "sum8", "xor8", "lrc8" or "crc-16/modbus", or a CRC's parameters.
@@ -96,17 +100,19 @@ pub struct ChecksumEntry {
 }
 
 /// A byte that may be repeated ahead of any frame.
-#[derive(Deserialize, JsonSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct LeadIn {
     pub byte: u8,
     /// How many go ahead of each request.
     #[serde(default)]
-    #[schemars(with = "Number")]
+    #[cfg_attr(test, schemars(with = "crate::input::Number"))]
     pub send: u8,
 }
 
-#[derive(Default, Deserialize, JsonSchema)]
+#[derive(Default, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct ModbusEntry {
     /// The default is rtu. A modbus-tcp:// bus always uses tcp.
@@ -136,18 +142,20 @@ pub struct ModbusEntry {
     pub ignore: Vec<Ignore>,
 }
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct YdtEntry {
     /// VER in requests.
-    #[schemars(with = "Number")]
+    #[cfg_attr(test, schemars(with = "crate::input::Number"))]
     pub version: u8,
     /// The kind of device, such as 0x60 for air conditioners.
-    #[schemars(with = "Number")]
+    #[cfg_attr(test, schemars(with = "crate::input::Number"))]
     pub cid1: u8,
 }
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct RefusalEntry {
     pub text: Option<String>,
@@ -156,7 +164,8 @@ pub struct RefusalEntry {
     pub means: Means,
 }
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct ReadEntry {
     pub send: String,
@@ -185,7 +194,8 @@ pub struct ReadEntry {
     pub address: Option<String>,
 }
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct ExchangeEntry {
     /// The message; for modbus, the function and its data.
@@ -201,7 +211,8 @@ pub struct ExchangeEntry {
     pub cid1: Option<u8>,
 }
 
-#[derive(Clone, Deserialize, JsonSchema)]
+#[derive(Clone, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct WriteEntry {
     /// {} stands for the value, and other points keep theirs. Without the point itself, that is a

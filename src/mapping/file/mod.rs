@@ -4,7 +4,6 @@ mod exchanges;
 mod point;
 
 use indexmap::IndexMap;
-use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value as Literal;
 
@@ -27,9 +26,9 @@ impl Texts {
 }
 
 /// How coldbridge talks to one model of device.
-#[derive(Deserialize, JsonSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema), schemars(title = "coldbridge mapping"))]
 #[serde(deny_unknown_fields)]
-#[schemars(title = "coldbridge mapping")]
 pub struct MappingFile {
     /// The model's name for people.
     pub title: String,
@@ -98,7 +97,8 @@ pub struct MappingFile {
     pub simulation: IndexMap<String, Literal>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum Protocol {
     Modbus,
@@ -116,7 +116,8 @@ impl Protocol {
     }
 }
 
-#[derive(Default, Deserialize, JsonSchema)]
+#[derive(Default, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Serial {
     pub baud: Option<u32>,
@@ -124,7 +125,8 @@ pub struct Serial {
     pub format: Option<CharFormat>,
 }
 
-#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct OptionEntry {
     pub about: String,
@@ -133,7 +135,8 @@ pub struct OptionEntry {
     pub choices: Option<Literal>,
 }
 
-#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Example {
     /// The whole frame, in hex.

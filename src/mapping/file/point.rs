@@ -1,7 +1,6 @@
 //! The keys of a point.
 
 use indexmap::IndexMap;
-use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Texts, WriteEntry};
@@ -11,14 +10,16 @@ use crate::protocol::modbus::Table;
 use crate::protocol::wire::Order;
 
 /// A number, or a fraction in quotes, like "50/4096".
-#[derive(Clone, Deserialize, JsonSchema)]
+#[derive(Clone, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(untagged, expecting = "expected a number or a fraction in quotes")]
 pub enum Factor {
     Number(Number),
     Fraction(String),
 }
 
-#[derive(Clone, Default, Deserialize, JsonSchema)]
+#[derive(Clone, Default, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct PointEntry {
     /// Templates to take keys from. The point's own keys win.

@@ -29,7 +29,8 @@ pub enum Checksum {
 /// A CRC by the parameters of the catalogue.
 ///
 /// The `crc` crate takes only `'static` parameters, which a mapping that is reloaded cannot give.
-#[derive(Clone, Copy, Debug, PartialEq, serde::Deserialize, schemars::JsonSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, serde::Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Crc {
     /// In bits, 1 to 32.

@@ -7,9 +7,8 @@ use crate::protocol::{Cut, Flaw, Header, Message, Opened, Side, hex};
 const CRC: Crc<u16> = Crc::<u16>::new(&CRC_16_MODBUS);
 const MAX_PDU: usize = 253;
 
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize, schemars::JsonSchema, clap::ValueEnum,
-)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize, clap::ValueEnum)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum Framing {
     Rtu,
@@ -27,7 +26,8 @@ pub struct Quirks {
 }
 
 /// What a device gets wrong in its replies.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize, schemars::JsonSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum Ignore {
     /// Modbus TCP: it is not that of the request.

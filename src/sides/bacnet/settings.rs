@@ -16,20 +16,20 @@ const HIGHEST_INSTANCE: u32 = WILDCARD - 1 - 254;
 const NO_VENDOR: u16 = 999;
 
 /// The BACnet/IP server for building systems.
-#[derive(serde::Deserialize, schemars::JsonSchema)]
+#[derive(serde::Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema), schemars(rename = "Bacnet"))]
 #[serde(deny_unknown_fields)]
-#[schemars(rename = "Bacnet")]
 pub struct Table {
     /// The IPv4 address and UDP port to listen on, such as "0.0.0.0:47808". Default: "127.0.0.1:47808".
     listen: Option<String>,
     /// The bridge's own device instance. A device has this plus its unit_id. Default on loopback alone: 260000.
-    #[schemars(range(max = HIGHEST_INSTANCE))]
+    #[cfg_attr(test, schemars(range(max = HIGHEST_INSTANCE)))]
     instance: Option<u32>,
     /// The number of the virtual network behind the bridge, unique on the site. Default on loopback alone: 2600.
-    #[schemars(range(min = 1, max = 65534))]
+    #[cfg_attr(test, schemars(range(min = 1, max = 65534)))]
     network: Option<u32>,
     /// The number of the BACnet/IP network that the bridge is on. Default: learned from another router.
-    #[schemars(range(min = 1, max = 65534))]
+    #[cfg_attr(test, schemars(range(min = 1, max = 65534)))]
     ip_network: Option<u32>,
     /// The addresses or networks that get answers, such as "10.1.2.0/24". Default: all.
     allow_from: Option<Vec<String>>,

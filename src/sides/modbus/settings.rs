@@ -15,9 +15,9 @@ use crate::sides::Context;
 const MOST_CLIENTS: usize = 10_000;
 
 /// The Modbus server for SCADA.
-#[derive(serde::Deserialize, schemars::JsonSchema)]
+#[derive(serde::Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema), schemars(rename = "Modbus"))]
 #[serde(deny_unknown_fields)]
-#[schemars(rename = "Modbus")]
 pub struct Table {
     /// The IP address and port to listen on, such as "0.0.0.0:502". Default: "127.0.0.1:502", or none beside "listen_rtu" or "serial".
     listen: Option<String>,
@@ -29,7 +29,7 @@ pub struct Table {
     /// The addresses or networks that may write; `[]` for none. Default: loopback alone.
     allow_writes_from: Option<Vec<String>>,
     /// How many clients may be connected. One more replaces the least active. Default: 128.
-    #[schemars(range(min = 1, max = MOST_CLIENTS))]
+    #[cfg_attr(test, schemars(range(min = 1, max = MOST_CLIENTS)))]
     max_clients: Option<usize>,
     /// A client that sends no request for this long is disconnected; "0s" for never. Default: "10min".
     idle_timeout: Option<Span>,

@@ -11,8 +11,9 @@ use axum::routing::{get, post};
 use axum::{Json, Router, middleware};
 
 use super::problem::Problem;
-use super::{Web, assets, guard, metrics, openapi, stream, trend, view, write};
+use super::{Web, assets, guard, metrics, stream, trend, view, write};
 use crate::point::{Device, Presence, Roster};
+use crate::schemas;
 
 /// After this long the bridge is ready, even if a slow bus has not reached every device.
 const READY_AFTER: Duration = Duration::from_secs(30);
@@ -35,7 +36,10 @@ pub fn router(web: Arc<Web>) -> Router {
         .route_layer(middleware::from_fn_with_state(web.clone(), guard::admit));
     // These are the same on every bridge, or say only yes or no.
     let open = assets::router()
-        .route("/api/v1/openapi.json", get(async || Json(openapi::description())))
+        .route(
+            "/api/v1/openapi.json",
+            get(async || ([(CONTENT_TYPE, "application/json")], schemas::OPENAPI)),
+        )
         .route("/healthz", get(health))
         .route("/readyz", get(readiness));
     guarded

@@ -6,6 +6,7 @@ mod api;
 mod assets;
 mod guard;
 mod metrics;
+#[cfg(test)]
 mod openapi;
 mod problem;
 mod rates;

@@ -1,4 +1,4 @@
-//! The API's OpenAPI description. Its schemas come from the types that make the answers.
+//! Makes `schemas/openapi.json`. Its schemas come from the types that make the answers.
 
 use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, SchemaGenerator};
@@ -7,7 +7,12 @@ use serde_json::{Map, Value, json};
 use super::problem::Problem;
 use super::{trend, view, write};
 
-pub fn description() -> Value {
+#[test]
+fn the_description_is_current() {
+    crate::schemas::assert_current("openapi.json", &description());
+}
+
+fn description() -> Value {
     let mut settings = SchemaSettings::draft2020_12();
     settings.definitions_path = "/components/schemas".into();
     let mut requests = settings.clone().for_deserialize().into_generator();

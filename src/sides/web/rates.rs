@@ -8,7 +8,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::point::{BusCounters, BusStatus, Roster};
@@ -18,7 +17,8 @@ const WINDOW: Duration = Duration::from_secs(60);
 const SPACING: Duration = Duration::from_secs(10);
 
 /// What happened on a bus in a span of time.
-#[derive(Debug, Serialize, JsonSchema)]
+#[derive(Debug, Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct Counts {
     pub exchanges: u64,
     /// Exchanges that got no answer.
@@ -55,7 +55,8 @@ impl Counts {
 }
 
 /// A bus's latest window.
-#[derive(Debug, Serialize, JsonSchema)]
+#[derive(Debug, Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct Recent {
     /// The window's length: about a minute for a client that keeps asking.
     pub seconds: f64,
@@ -68,7 +69,8 @@ pub struct Recent {
 }
 
 /// What a bus's errors suggest.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, JsonSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum Hint {
     /// The port cannot be opened, or is being lost: the adapter, its path or its permissions.

@@ -14,9 +14,9 @@ pub const DEFAULT_LISTEN: &str = "127.0.0.1:8080";
 const DEFAULT_TREND_POINTS: usize = 2000;
 
 /// The web page, the HTTP API, the health checks and the metrics.
-#[derive(serde::Deserialize, schemars::JsonSchema)]
+#[derive(serde::Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema), schemars(rename = "Http"))]
 #[serde(deny_unknown_fields)]
-#[schemars(rename = "Http")]
 pub struct Table {
     /// The IP address and port to serve on; "127.0.0.1:8080" by default. Any address but
     /// loopback needs a token.

@@ -8,7 +8,6 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
-use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::point::{Device, Event, Kind, Observer, Plant, Roster, Sample, State};
@@ -19,7 +18,8 @@ const STEPS: u32 = 360;
 const MAX_MARKS: usize = STEPS as usize + 1;
 
 /// A point's last hour. A bool is 0 or 1, and an enum is its code.
-#[derive(Debug, Serialize, JsonSchema)]
+#[derive(Debug, Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct Trend {
     /// The length of a step, in seconds.
     step: u32,
@@ -30,7 +30,8 @@ pub struct Trend {
 }
 
 /// The lowest, highest and last value of one step.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, JsonSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 struct Step {
     low: f32,
     high: f32,

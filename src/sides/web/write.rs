@@ -25,14 +25,15 @@ const IDS: IdSpace =
     IdSpace { name: "http", most: 64, keep_for: Duration::from_secs(60), reusable: true };
 
 /// Values for one device. All are checked before any is sent.
-#[derive(Clone, Deserialize, schemars::JsonSchema)]
+#[derive(Clone, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Command {
     /// Comes back in the result. The same command with the same id runs once within a minute.
     id: Option<String>,
     /// Each point's name and its new value.
     #[serde(deserialize_with = "every_member")]
-    #[schemars(with = "Map<String, JsonValue>")]
+    #[cfg_attr(test, schemars(with = "Map<String, JsonValue>"))]
     values: Vec<(String, Input)>,
 }
 

@@ -12,9 +12,9 @@ const DEFAULT_LINE: Line =
     Line { baud: 19_200, format: CharFormat { data_bits: 8, parity: Parity::Even, stop_bits: 1 } };
 
 /// A serial port on which the register map is served as Modbus RTU.
-#[derive(serde::Deserialize, schemars::JsonSchema)]
+#[derive(serde::Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema), schemars(rename = "ModbusSerial"))]
 #[serde(deny_unknown_fields)]
-#[schemars(rename = "ModbusSerial")]
 pub struct Table {
     /// The port's path. No bus may use it.
     port: PathBuf,

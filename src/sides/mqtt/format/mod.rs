@@ -21,9 +21,9 @@ use super::request::Request;
 use super::settings::{self, Version};
 use crate::point::Roster;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Deserialize, schemars::JsonSchema)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema), schemars(rename = "MqttFormat"))]
 #[serde(rename_all = "lowercase")]
-#[schemars(rename = "MqttFormat")]
 pub enum Name {
     /// Every point of a device at each change, as JSON.
     #[default]

@@ -9,8 +9,8 @@ use super::url::{Proxy, Scheme, Url};
 use super::{Context, Table, mistake, plain, prefix};
 use crate::input::{FileError, text};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Deserialize, schemars::JsonSchema)]
-#[schemars(rename = "MqttVersion")]
+#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema), schemars(rename = "MqttVersion"))]
 pub enum Version {
     #[default]
     #[serde(rename = "3.1.1")]

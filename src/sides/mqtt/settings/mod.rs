@@ -26,9 +26,9 @@ use crate::sides;
 const LEAST_STORE: u64 = 256 << 10;
 
 /// The uplink to an MQTT broker.
-#[derive(serde::Deserialize, schemars::JsonSchema)]
+#[derive(serde::Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema), schemars(rename = "Mqtt"))]
 #[serde(deny_unknown_fields)]
-#[schemars(rename = "Mqtt")]
 pub struct Table {
     /// `mqtt://host:1883`, `mqtts://host:8883`, `ws://host/mqtt`, `wss://host/mqtt`, or
     /// `embedded://127.0.0.1:1883` to be the broker.
@@ -71,17 +71,17 @@ pub struct Table {
     #[serde(default)]
     require_expires: bool,
     /// 0 or 1. Default: 1.
-    #[schemars(range(max = 1))]
+    #[cfg_attr(test, schemars(range(max = 1)))]
     qos: Option<u8>,
     /// Whether status, meta and state are retained. Default: true.
     retain: Option<bool>,
     /// How long the link may be silent before it is tested. Default: `30s`.
     keep_alive: Option<Span>,
     /// How many messages may wait for their acknowledgement. Default: 100.
-    #[schemars(range(min = 1, max = 10_000))]
+    #[cfg_attr(test, schemars(range(min = 1, max = 10_000)))]
     max_in_flight: Option<u16>,
     /// How many messages may be sent in a second. Default: no limit.
-    #[schemars(range(min = 1, max = 1000))]
+    #[cfg_attr(test, schemars(range(min = 1, max = 1000)))]
     max_rate: Option<u16>,
     /// How often a state is sent while nothing changes. Default: `1min`.
     heartbeat: Option<Span>,

@@ -13,9 +13,9 @@ use crate::point::{Kind, PointDef};
 const ALL: &str = "*";
 
 /// When a change of one point causes a state.
-#[derive(serde::Deserialize, schemars::JsonSchema)]
+#[derive(serde::Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema), schemars(rename = "MqttPoint"))]
 #[serde(deny_unknown_fields)]
-#[schemars(rename = "MqttPoint")]
 pub struct Table {
     /// The least change from the value last sent that causes a state, in the point's unit.
     deadband: Option<Number>,

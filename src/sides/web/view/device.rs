@@ -3,7 +3,6 @@
 use indexmap::IndexMap;
 use num_traits::ToPrimitive;
 use rust_decimal::Decimal;
-use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::Value as Json;
 
@@ -11,7 +10,8 @@ use super::age;
 use crate::point::{self, Access, Device, Kind, PointDef, Presence, Quality};
 
 /// What the site and the mapping say about a device.
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 struct Identity {
     name: String,
     /// The mapping's name.
@@ -48,14 +48,15 @@ impl Identity {
 }
 
 /// What a point is.
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 struct Point {
     name: String,
     label: String,
     label_zh: Option<String>,
     group: Option<String>,
     /// Its type in the virtual map.
-    #[schemars(extend("enum" = ["bool", "enum", "i16", "u16", "i32", "u32", "i64", "f32", "text"]))]
+    #[cfg_attr(test, schemars(extend("enum" = ["bool", "enum", "i16", "u16", "i32", "u32", "i64", "f32", "text"])))]
     r#type: &'static str,
     unit: Option<String>,
     /// One step of a scaled integer.
@@ -79,7 +80,8 @@ struct Point {
     register: u16,
 }
 
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 struct Choice {
     code: u16,
     name: String,
@@ -113,7 +115,8 @@ impl Point {
 }
 
 /// A device and all its points. Only a reload changes it.
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct Description {
     #[serde(flatten)]
     identity: Identity,
@@ -128,10 +131,11 @@ impl Description {
 }
 
 /// What is known of a point.
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 struct Sample {
     /// Null unless the quality is good. An enum is its choice's name, or `unknown_<code>`.
-    #[schemars(extend("type" = ["number", "boolean", "string", "null"]))]
+    #[cfg_attr(test, schemars(extend("type" = ["number", "boolean", "string", "null"])))]
     value: Json,
     quality: Quality,
     /// Seconds since the device last gave a good value.
@@ -149,7 +153,8 @@ impl Sample {
 }
 
 /// A device's latest samples.
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct State {
     device: String,
     presence: Presence,
@@ -180,14 +185,16 @@ impl State {
 }
 
 /// A point with its sample.
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 struct Reading {
     point: Point,
     sample: Sample,
 }
 
 /// A device with its main values and active alarms.
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct Summary {
     #[serde(flatten)]
     identity: Identity,

@@ -1,20 +1,20 @@
 //! What has happened: events and writes, and the frames on a bus.
 
-use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::timestamp;
 use crate::point::{self, Direction, Plant, Record};
 
 /// An event or a write.
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct Entry {
     /// Counts the entries since the bridge started, from 1.
     number: u64,
-    #[schemars(extend("format" = "date-time"))]
+    #[cfg_attr(test, schemars(extend("format" = "date-time")))]
     time: String,
     device: String,
-    #[schemars(extend("enum" = ["online", "offline", "raised", "cleared", "write"]))]
+    #[cfg_attr(test, schemars(extend("enum" = ["online", "offline", "raised", "cleared", "write"])))]
     event: &'static str,
     /// The alarm, or the points of the write.
     points: Vec<Mention>,
@@ -25,7 +25,8 @@ pub struct Entry {
     message: Option<String>,
 }
 
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 struct Mention {
     name: String,
     /// Null if the device has no such point.
@@ -70,9 +71,10 @@ impl Entry {
 }
 
 /// A request, or all that came in answer to it.
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct Frame {
-    #[schemars(extend("format" = "date-time"))]
+    #[cfg_attr(test, schemars(extend("format" = "date-time")))]
     time: String,
     direction: Direction,
     device: String,

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
-use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::side::{Client, Side, Uplink};
@@ -12,13 +11,14 @@ use crate::point::{self, BusCounters, BusStatus};
 use crate::sides::web::Web;
 use crate::sides::web::rates::{Counts, Hint, Recent};
 
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct Status {
     /// The site's name.
     name: String,
     version: &'static str,
     /// The bridge's clock.
-    #[schemars(extend("format" = "date-time"))]
+    #[cfg_attr(test, schemars(extend("format" = "date-time")))]
     time: String,
     /// Seconds since the bridge started.
     uptime: f64,
@@ -37,7 +37,8 @@ pub struct Status {
     clients: Vec<Client>,
 }
 
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 struct Bus {
     name: String,
     port: String,
@@ -50,7 +51,8 @@ struct Bus {
     hints: Vec<Hint>,
 }
 
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 struct Download {
     file: &'static str,
     label: &'static str,

@@ -15,9 +15,9 @@ use crate::sides::mqtt::message::Record;
 use crate::sides::mqtt::settings::Context;
 
 /// Jinja templates. Only what is given here is sent.
-#[derive(Clone, Debug, PartialEq, serde::Deserialize, schemars::JsonSchema)]
+#[derive(Clone, Debug, PartialEq, serde::Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema), schemars(rename = "MqttTemplates"))]
 #[serde(deny_unknown_fields)]
-#[schemars(rename = "MqttTemplates")]
 pub struct Table {
     /// A message for each change of a device, and each heartbeat.
     state: Option<MessageTable>,
@@ -32,9 +32,9 @@ pub struct Table {
     pub command: Option<CommandTable>,
 }
 
-#[derive(Clone, Debug, PartialEq, serde::Deserialize, schemars::JsonSchema)]
+#[derive(Clone, Debug, PartialEq, serde::Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema), schemars(rename = "MqttTemplate"))]
 #[serde(deny_unknown_fields)]
-#[schemars(rename = "MqttTemplate")]
 struct MessageTable {
     topic: String,
     payload: String,
@@ -47,9 +47,9 @@ struct MessageTable {
 }
 
 /// Where commands come from. All but `topic` are expressions over `topic`, `levels` and `payload`.
-#[derive(Clone, Debug, PartialEq, serde::Deserialize, schemars::JsonSchema)]
+#[derive(Clone, Debug, PartialEq, serde::Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema), schemars(rename = "MqttCommandTemplate"))]
 #[serde(deny_unknown_fields)]
-#[schemars(rename = "MqttCommandTemplate")]
 pub struct CommandTable {
     /// The topic filter to subscribe to.
     topic: String,
