@@ -104,10 +104,9 @@ impl<'t> Document<'t> {
         let mut table = self.tree.get_mut();
         for step in parents {
             let empty = Spanned::new(offset..offset, DeValue::Table(DeTable::new()));
-            match table.entry(key(table, step)).or_insert(empty).get_mut() {
-                DeValue::Table(inner) => table = inner,
-                _ => return Err(FileError::new(place, format!("{step:?} is not a table"))),
-            }
+            let inner = table.entry(key(table, step)).or_insert(empty).get_mut();
+            table = as_table(inner)
+                .ok_or_else(|| FileError::new(place, format!("{step:?} is not a table")))?;
         }
         let mut value = Spanned::new(offset..offset, value);
         relocate(&mut value, offset);
@@ -144,6 +143,15 @@ impl<'t> Document<'t> {
             ""
         };
         self.error_at(offset, format!("not valid TOML: {}{remedy}", error.message()))
+    }
+}
+
+/// Of tables in double brackets it is the last, as in TOML. They are the file's mistake to name.
+fn as_table<'a, 't>(value: &'a mut DeValue<'t>) -> Option<&'a mut DeTable<'t>> {
+    match value {
+        DeValue::Table(table) => Some(table),
+        DeValue::Array(items) => as_table(items.last_mut()?.get_mut()),
+        _ => None,
     }
 }
 

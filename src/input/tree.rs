@@ -47,9 +47,8 @@ impl<'a> Node<'a> {
             DeValue::Array(items) if items.iter().any(|item| item.get_ref().is_table()) => {
                 let name =
                     if holds_named_tables { ", and a name for each after a dot" } else { "" };
-                Err(Misfit::new(format!(
-                    "expected a table, not a list; write single brackets{name}"
-                )))
+                let expected = Misfit::expected(what);
+                Err(Misfit::new(format!("{expected}, not a list; write single brackets{name}")))
             }
             _ => Err(Misfit::expected(what)),
         }
@@ -68,7 +67,8 @@ impl<'a> Deserializer<'a> for Node<'a> {
                 Integer::Large(number) => visitor.visit_u64(number),
             },
             DeValue::Float(number) => visitor.visit_f64(float(number.as_str())?),
-            DeValue::Datetime(_) => Err(Misfit::expected(&visitor)),
+            // No key takes a date, and none takes this. So each says in its own words what it wants.
+            DeValue::Datetime(_) => visitor.visit_unit(),
             DeValue::Array(items) => visitor.visit_seq(List { key: self.key, items: items.iter() }),
             DeValue::Table(table) => visitor.visit_map(Table::new(table)),
         }
@@ -97,8 +97,13 @@ impl<'a> Deserializer<'a> for Node<'a> {
         visitor.visit_seq(list)
     }
 
-    fn deserialize_tuple<V: Visitor<'a>>(self, _: usize, visitor: V) -> Result<V::Value, Misfit> {
-        self.deserialize_seq(visitor)
+    /// serde would drop what is too many, and `[5, 7,5]` is no range from 5 to 7.
+    fn deserialize_tuple<V: Visitor<'a>>(self, len: usize, visitor: V) -> Result<V::Value, Misfit> {
+        let list = self.list(&format!("a list of {len} values in [brackets]").as_str())?;
+        match list.items.len() {
+            found if found == len => visitor.visit_seq(list),
+            found => Err(Misfit::new(format!("expected a list of {len} values, not {found}"))),
+        }
     }
 
     fn deserialize_map<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value, Misfit> {
@@ -229,6 +234,7 @@ mod tests {
         count: u16,
         serial: u64,
         scale: f64,
+        range: [u8; 2],
         names: Vec<String>,
         mode: Option<Mode>,
         inner: Option<Box<Table>>,
@@ -267,6 +273,8 @@ mod tests {
             ("scale = 1e999", "f:1: \"scale\": the number is out of range"),
             ("names = [\n'a',\n2026-12-20]", "f:3: \"names\": expected text in quotes"),
             ("names = 'secret'", "f:1: \"names\": expected a list in [brackets]"),
+            ("range = [5, 7,5]", "f:1: \"range\": expected a list of 2 values, not 3"),
+            ("count = 07:32:00", "f:1: \"count\": expected a whole number from 0 to 65535"),
             ("mode = 1", "f:1: \"mode\": expected text in quotes"),
             ("mode = 'Col'", "f:1: \"mode\": unknown value \"Col\"; did you mean \"Cool\"?"),
             ("[inner]\n\ncont = 1", "f:3: unknown key \"cont\"; did you mean \"count\"?"),

@@ -269,3 +269,25 @@ fn the_list_of_mistakes_is_bounded() {
     let keys: String = (0..200).map(|number| format!("key_{number} = 1\n")).collect();
     assert_eq!(wrong_lines(&keys).len(), 50);
 }
+
+#[test]
+fn double_brackets_are_named_in_the_file_even_with_a_variable_under_them() {
+    let text = format!("{GOOD}[[mqtt]]\nurl = 'mqtt://a'\n[[mqtt]]\nurl = 'mqtt://b'\n");
+    for variables in [&[][..], &[("MQTT__PASSWORD", "secret")]] {
+        assert_eq!(
+            parse(&text, variables).err().unwrap().to_string(),
+            "site.toml:16: \"mqtt\": expected a table for each broker ([mqtt], then [uplinks.NAME]), \
+             not a list; write single brackets"
+        );
+    }
+}
+
+#[test]
+fn a_date_is_one_mistake_wherever_it_stands() {
+    for (good, key) in
+        [("= 0.1", "voltage_scale"), ("= 1000", "speed_setpoint"), ("= 2", "unit_id")]
+    {
+        let mistake = parse(&GOOD.replace(good, "= 2026-01-01"), &[]).err().unwrap().to_string();
+        assert!(mistake.starts_with("site.toml:") && mistake.contains(key), "{mistake}");
+    }
+}

@@ -28,7 +28,7 @@ const LEAST_STORE: u64 = 256 << 10;
 /// The uplink to an MQTT broker.
 #[derive(serde::Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema), schemars(rename = "Mqtt"))]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, expecting = "a table for each broker ([mqtt], then [uplinks.NAME])")]
 pub struct Table {
     /// `mqtt://host:1883`, `mqtts://host:8883`, `ws://host/mqtt`, `wss://host/mqtt`, or
     /// `embedded://127.0.0.1:1883` to be the broker.
