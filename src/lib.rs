@@ -22,6 +22,5 @@ mod sides;
 mod sim;
 mod site;
 mod task;
-mod timer;
 
 pub use cli::main;

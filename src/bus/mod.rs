@@ -9,6 +9,7 @@ mod port;
 mod task;
 #[cfg(test)]
 mod tests;
+mod timer;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

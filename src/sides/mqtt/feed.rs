@@ -100,10 +100,6 @@ impl Feed {
         Arc::new(Self { inner: Mutex::new(inner), news: Notify::new() })
     }
 
-    pub fn has_records(&self) -> bool {
-        !self.inner.lock().output.records.is_empty()
-    }
-
     /// Hands over the new records, oldest first.
     pub fn take(&self, mut keep: impl FnMut(Stream, Record)) -> Progress {
         let inner = &mut *self.inner.lock();

@@ -5,7 +5,6 @@
 //! turn comes. One task, the [`uplink`], moves the messages onto the [`link`] and hands what comes
 //! back to [`commands`].
 
-mod batching;
 #[cfg(feature = "embedded-broker")]
 mod broker;
 mod commands;

@@ -9,7 +9,6 @@ use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
-use super::batching::Batching;
 use super::commands::{Command, Commands, Finished, Reply, Terms};
 use super::feed::Feed;
 use super::format::{self, Heard};
@@ -97,13 +96,9 @@ impl Uplink {
     }
 
     pub async fn run(mut self, mut orders: mpsc::Receiver<Order>) {
-        let mut batching = Batching::new();
         loop {
             if self.leaving {
                 self.hang_up().await;
-            }
-            if self.feed.has_records() {
-                batching.wait(&self.feed.news).await;
             }
             self.work();
             tokio::select! {

@@ -1,12 +1,15 @@
-//! Wakes a task at an instant, again and again.
+//! Wakes a bus at an instant.
 //!
-//! The runtime's timer fires up to 2 ms late, and it wakes the process on the way to a distant
-//! deadline. A fine timer is the kernel's, where there is one, and costs a system call to set.
+//! The runtime's timer fires up to 2 ms late, which would be half a frame gap lost at every
+//! exchange, and it wakes the process on the way to a distant deadline. So a serial line has a
+//! timer of the kernel's, where there is one. Modbus TCP has no gaps, and saves that system call.
 
 use std::pin::Pin;
 use std::time::Instant;
 
 use tokio::time::{Sleep, sleep_until};
+
+use super::Endpoint;
 
 pub struct Timer {
     coarse: Pin<Box<Sleep>>,
@@ -14,14 +17,11 @@ pub struct Timer {
 }
 
 impl Timer {
-    pub fn coarse() -> Self {
-        Self { coarse: Box::pin(sleep_until(Instant::now().into())), fine: None }
-    }
-
-    pub fn fine() -> Self {
+    pub fn new(endpoint: &Endpoint) -> Self {
         // The kernel knows nothing of a test's simulated time.
-        let fine = (!cfg!(test)).then(fine::Fine::new).and_then(Result::ok);
-        Self { fine, ..Self::coarse() }
+        let for_a_line = endpoint.is_line() && !cfg!(test);
+        let fine = for_a_line.then(fine::Fine::new).and_then(Result::ok);
+        Self { coarse: Box::pin(sleep_until(Instant::now().into())), fine }
     }
 
     /// Without an instant it waits for ever. Safe to cancel.
