@@ -83,6 +83,13 @@ class Bench:
                 process.wait()
 
     @contextlib.contextmanager
+    def cores_awake(self) -> Iterator[None]:
+        """A virtual core that has gone idle can take milliseconds to wake. These fill the gaps."""
+        spin = ["chrt", "--idle", "0", "bash", "-c", "while ((SECONDS < 300)); do :; done"]
+        with self.running(*spin, core=SUBJECT_CORE), self.running(*spin):
+            yield
+
+    @contextlib.contextmanager
     def serving(self, program: str, core: int = HELPER_CORE) -> Iterator[tuple[int, Process]]:
         """`server` or `canned` on a free port."""
         port = free_port()

@@ -7,15 +7,25 @@ import statistics
 import struct
 import time
 from collections import defaultdict
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 from bench import SUBJECT_CORE, Bench, Process, cpu_seconds, peak_mib, report
 from wire import Subscriber, packets, readings, series
 
-ROUNDS, SECONDS = 3, 10
+POLL_ROUNDS, POLL_SECONDS = 3, 30
+LATENCY_SECONDS = 10
 SO_TIMESTAMPNS = 35
 
 # The QoS and the number of buses of a bridge; None is the bare loop.
 Subject = tuple[int, int] | None
+POLLERS: list[Subject] = [None, (0, 1), (1, 1), (0, 10)]
+
+
+class Cost(NamedTuple):
+    cpu: float  # Microseconds a point.
+    mib: float
 
 
 def launch(
@@ -26,53 +36,61 @@ def launch(
     return bench.bridge(bench.polling_site(device, broker, *subject))
 
 
-def cost(bench: Bench, subject: Subject) -> tuple[float, float]:
-    """Microseconds of CPU a point, and peak MiB."""
-    units = 100 * (subject[1] if subject else 1)
-    with bench.serving("server") as (device, _), bench.mosquitto() as broker:
-        subscriber = Subscriber(broker)
-        # Polls then fall early in the second, and the readings of the clock between two rounds.
-        time.sleep(1.05 - time.time() % 1)
-        with launch(bench, subject, device, broker) as process:
-            list(subscriber.listen(3.9 - time.time() % 1))
-            first, before = int(time.time()) + 1, cpu_seconds(process)
-            heard = defaultdict(list)
-            for unit, values in subscriber.listen(SECONDS):
-                heard[unit].append(values)
-            spent, memory = cpu_seconds(process) - before, peak_mib(process)
-    wanted = [series(second) for second in range(first, first + SECONDS)]
+def cost(process: Process, subscriber: Subscriber, units: int, first: int) -> Cost:
+    """From the second `first` on. The CPU clock is read between two rounds of polls."""
+    list(subscriber.listen(first - 0.05 - time.time()))
+    before, heard = cpu_seconds(process), defaultdict(list)
+    for unit, values in subscriber.listen(POLL_SECONDS):
+        heard[unit].append(values)
+    spent = cpu_seconds(process) - before
+    wanted = [series(second) for second in range(first, first + POLL_SECONDS)]
     wrong = [unit for unit in range(1, units + 1) if heard[unit] != wanted]
     assert not wrong, f"{len(wrong)} units had wrong or missing values"
-    return spent * 1e6 / (units * 100 * SECONDS), memory
+    return Cost(spent * 1e6 / (units * 100 * POLL_SECONDS), peak_mib(process))
+
+
+def costs(bench: Bench) -> list[Cost]:
+    """All run at once, so that the machine's drift meets them alike.
+
+    Each has its own devices, broker and subscriber, and polls in its own part of the second.
+    """
+    with ThreadPoolExecutor(len(POLLERS)) as pool, contextlib.ExitStack() as running:
+        first, results = int(time.time()) + len(POLLERS) + 4, []
+        for place, subject in enumerate(POLLERS):
+            device, _ = running.enter_context(bench.serving("server"))
+            broker = running.enter_context(bench.mosquitto())
+            subscriber, starting = Subscriber(broker), launch(bench, subject, device, broker)
+            time.sleep((0.05 + 0.15 * place - time.time()) % 1)
+            process = running.enter_context(starting)
+            # The next one's files replace this one's, so it has to have read them.
+            next(subscriber.listen(5))
+            units = 100 * (subject[1] if subject else 1)
+            results.append(pool.submit(cost, process, subscriber, units, first))
+        return [result.result() for result in results]
+
+
+def compare(what: str, ours: Sequence[Cost], baseline: Sequence[Cost], goal: float) -> None:
+    cpu = statistics.mean(run.cpu for run in ours)
+    ratio = cpu / statistics.mean(run.cpu for run in baseline)
+    each = " ".join(f"{run.cpu / base.cpu:.2f}" for run, base in zip(ours, baseline, strict=True))
+    report(what, f"{cpu:.2f} µs, {ratio:.2f} × ({each})", f"{goal} ×", ratio <= goal)
 
 
 def poll(bench: Bench) -> None:
-    subjects: list[Subject] = [None, (0, 1), (1, 1), (0, 10)]
-    rounds = [[cost(bench, subject) for subject in subjects] for _ in range(ROUNDS)]
-    floor, qos0, qos1, large = (
-        statistics.median(run[0] for run in runs) for runs in zip(*rounds, strict=True)
-    )
-    memory = [max(run[1] for run in runs) for runs in zip(*rounds, strict=True)]
-    report("bare loop", f"{floor:.3f} µs a point, {memory[0]:.1f} MiB")
-    report("QoS 0", f"{qos0:.3f} µs, {qos0 / floor:.2f} × bare", "1.5 ×", qos0 <= 1.5 * floor)
-    report(
-        "QoS 1 with store and forward",
-        f"{qos1:.3f} µs, {qos1 / floor:.2f} × bare",
-        "1.8 ×",
-        qos1 <= 1.8 * floor,
-    )
-    report(
-        "memory at QoS 0 and 1",
-        f"{memory[1]:.1f} and {memory[2]:.1f} MiB",
-        "15",
-        max(memory[1:3]) <= 15,
-    )
-    report(
-        "100,000 points",
-        f"{large:.3f} µs, {large / qos0:.2f} × the above",
-        "1.2 ×",
-        large <= 1.2 * qos0,
-    )
+    """Where cores may sleep, most of the time goes into waking them, and it varies tenfold."""
+    rounds = [costs(bench) for _ in range(POLL_ROUNDS)]
+    with bench.cores_awake():
+        awake = [costs(bench) for _ in range(POLL_ROUNDS)]
+    for cores, runs in (("cores may sleep", rounds), ("cores kept awake", awake)):
+        floor, qos0, qos1, large = zip(*runs, strict=True)
+        report(f"bare loop, {cores}", f"{statistics.mean(run.cpu for run in floor):.2f} µs a point")
+        compare("  QoS 0", qos0, floor, 1.5)
+        compare("  QoS 1 with store and forward", qos1, floor, 1.8)
+        compare("  100,000 points, against QoS 0", large, qos0, 1.2)
+    memory = [max(run.mib for run in runs) for runs in zip(*rounds, *awake, strict=True)]
+    report("memory of the bare loop", f"{memory[0]:.1f} MiB")
+    small = f"{memory[1]:.1f} and {memory[2]:.1f} MiB"
+    report("memory at QoS 0 and 1", small, "15", max(memory[1:3]) <= 15)
     report("memory with 100,000 points", f"{memory[3]:.1f} MiB", "60", memory[3] <= 60)
 
 
@@ -89,7 +107,7 @@ def delays(bench: Bench, subject: Subject) -> list[float]:
         replied: dict[int, tuple[int, list[int]]] = {}
         results: list[float] = []
         count, begin = 0, time.monotonic()
-        while (age := time.monotonic() - begin) < 2.5 + SECONDS:
+        while (age := time.monotonic() - begin) < 2.5 + LATENCY_SECONDS:
             ready = [key.fileobj for key, _ in selector.select(0.1)]
             if uplink in ready:
                 data, control, _, _ = uplink.recvmsg(1 << 20, 64)
@@ -110,15 +128,13 @@ def delays(bench: Bench, subject: Subject) -> list[float]:
                 reply = request[:4] + struct.pack(">HBBB100H", 203, request[6], 3, 200, *values)
                 replied[request[6]] = time.time_ns(), values
                 line.sendall(reply)
-    assert len(results) == 100 * SECONDS, f"{len(results)} publications"
+    assert len(results) == 100 * LATENCY_SECONDS, f"{len(results)} publications"
     return sorted(results)
 
 
 def latency(bench: Bench) -> None:
     """One stall of the machine decides a round's p99, so each round's is shown, and the median."""
-    # A virtual core that has gone idle can take milliseconds to wake, so neither is let idle.
-    spin = ["chrt", "--idle", "0", "bash", "-c", "while ((SECONDS < 300)); do :; done"]
-    with bench.running(*spin, core=SUBJECT_CORE), bench.running(*spin):
+    with bench.cores_awake():
         rounds = [(delays(bench, None), delays(bench, (0, 1))) for _ in range(5)]
     medians = []
     for name, runs in zip(("bare loop", "coldbridge"), zip(*rounds, strict=True), strict=True):
