@@ -38,14 +38,22 @@ def launch(
 
 def cost(process: Process, subscriber: Subscriber, units: int, first: int) -> Cost:
     """From the second `first` on. The CPU clock is read between two rounds of polls."""
-    list(subscriber.listen(first - 0.05 - time.time()))
-    before, heard = cpu_seconds(process), defaultdict(list)
-    for unit, values in subscriber.listen(POLL_SECONDS):
-        heard[unit].append(values)
-    spent = cpu_seconds(process) - before
-    wanted = [series(second) for second in range(first, first + POLL_SECONDS)]
-    wrong = [unit for unit in range(1, units + 1) if heard[unit] != wanted]
-    assert not wrong, f"{len(wrong)} units had wrong or missing values"
+    heard = defaultdict(list)
+
+    def cpu_at(moment: float) -> float:
+        for unit, values in subscriber.listen(moment - time.time()):
+            assert values == series(values[0] - 10000), f"unit {unit} had a wrong value"
+            heard[unit].append(values[0])
+        return cpu_seconds(process)
+
+    before = cpu_at(first - 0.05)
+    spent = cpu_at(first - 0.05 + POLL_SECONDS) - before
+    # The subscriber may lag.
+    cpu_at(first + POLL_SECONDS + 1)
+    wanted = [series(second)[0] for second in range(first, first + POLL_SECONDS)]
+    for unit in range(1, units + 1):
+        got = [value for value in heard[unit] if value in wanted]
+        assert got == wanted, f"unit {unit} gave {got} for {wanted}"
     return Cost(spent * 1e6 / (units * 100 * POLL_SECONDS), peak_mib(process))
 
 
@@ -60,7 +68,7 @@ def costs(bench: Bench) -> list[Cost]:
             device, _ = running.enter_context(bench.serving("server"))
             broker = running.enter_context(bench.mosquitto())
             subscriber, starting = Subscriber(broker), launch(bench, subject, device, broker)
-            time.sleep((0.05 + 0.15 * place - time.time()) % 1)
+            time.sleep((0.05 + 0.1 * place - time.time()) % 1)
             process = running.enter_context(starting)
             # The next one's files replace this one's, so it has to have read them.
             next(subscriber.listen(5))
