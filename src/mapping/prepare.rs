@@ -2,6 +2,7 @@
 //! move keeps its line number.
 
 use indexmap::IndexMap;
+use serde::de::IgnoredAny;
 use serde_json::Value as Literal;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
@@ -134,6 +135,13 @@ fn substitute<'t>(value: &mut DeValue<'t>, chosen: &[(String, DeValue<'t>)]) {
 
 /// Gives each point the keys of the templates that it uses. A template may use earlier ones.
 pub fn merge_templates<'t>(document: &mut Document<'t>) -> Result<(), Vec<FileError>> {
+    /// A template that is no table is the mistake, and not each point that uses it.
+    #[derive(serde::Deserialize)]
+    struct Shape {
+        #[serde(default, rename = "templates")]
+        _templates: IndexMap<String, IndexMap<String, IgnoredAny>>,
+    }
+    document.deserialize::<Shape>().map_err(|error| vec![error])?;
     let mut mistakes = Vec::new();
     let mut known: IndexMap<String, DeTable<'t>> = IndexMap::new();
     let mut merged = 0;

@@ -32,6 +32,8 @@ fn each_mistake_is_named_with_its_line() {
         ("type = \"u8\"", "type = \"int\"", 11, "unknown type \"int\""),
         ("type = \"u8\"", "type = \"u32\"", 14, "register 101 overlaps \"level\""),
         ("use = \"byte\"", "use = \"bite\"", 13, "did you mean \"byte\"?"),
+        ("{ type = \"u8\" }", "\"u8\"", 11, "\"byte\": expected a table"),
+        ("[templates]", "[[templates]]", 10, "\"templates\": expected a table"),
         ("register = 100", "register = 99", 13, "100 to 1999"),
         ("register = 100", "register = 100.5", 13, "\"register\": expected a whole number"),
         ("register = 100, ", "", 13, "add a \"register\""),
