@@ -69,7 +69,7 @@ def full_bus(bench: Bench) -> None:
     for count in (1, 10, 100):
         line, port = Line(), free_port()
         (bench.folder / "registers.toml").write_text(registers_mapping(0, count))
-        with bench.bridge(busy_site(line, port)):
+        with bench.cores_awake(), bench.bridge(busy_site(line, port)):
             line.exchange()
             begin, exchanges = line.replied, 0
             while line.replied - begin < 10:
