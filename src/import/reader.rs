@@ -125,7 +125,7 @@ impl<'t> Reader<'t> {
         let others = [
             self.spelled(row, area.unwrap_or(Area::Holding)).err(),
             row.access().err(),
-            row.order().err(),
+            row.order(row.spelled().ok().flatten()).err(),
             row.scaling(false).err(),
         ];
         let is_new = |other: &Fault| {
@@ -142,6 +142,7 @@ impl<'t> Reader<'t> {
             return Err(format!("{} starts like a comment", quote(name)).into());
         }
         let place = self.addresses.read(row)?;
+        row.check_functions()?;
         let functions = row.functions()?;
         let implied =
             functions.filter(|functions| functions.writes && place.area == Some(functions.area));
@@ -153,9 +154,7 @@ impl<'t> Reader<'t> {
             ty.ty = ty.ty.resized(span);
         }
         let words = self.words(row, ty, place.span)?;
-        let own_order =
-            ty.order.filter(|_| words > 1 || ty.order.is_some_and(|order| order.swaps_bytes()));
-        let order = own_order.map_or_else(|| row.order(), |order| Ok(Some(order)))?;
+        let order = row.order(Some(ty))?;
         let scaling = row.scaling(ty.ty.is_float())?;
         let offset = if self.has_offsets { row.number("offset")? } else { None };
         let is_write_only = ["w", "wo", "writeonly", "只写"].contains(&&*fold(row.text("access")))

@@ -43,6 +43,52 @@ fn an_unread_column_that_could_matter_is_asked_about() {
 }
 
 #[test]
+fn a_column_that_equals_another_is_passed_over_only_if_it_has_the_same_role() {
+    let swapped = "name,address,type,Writable,Word swap\na,0,u32,yes,yes\nb,2,f32,yes,yes";
+    let refusal = with(swapped, &Hints::default()).err().unwrap();
+    assert!(refusal.contains("\"Word swap\" is not read, and could change a value"), "{refusal}");
+    let list = with(swapped, &told(&["column order=Word swap", "cell order:yes=CDAB"])).unwrap();
+    assert_eq!(brief(&list), "a 0 u32 cdab write; b 2 f32 cdab write");
+
+    let places = "name,address,type,words,DP\na,3,u16,1,1\nb,7,u32,2,2";
+    assert_eq!(follow(places), ("--column decimals=DP".into(), "a 3 u16 0.1; b 7 u32 0.01".into()));
+
+    let twice = "name,address,type,scale,Gain\na,3,u16,0.1,0.1\nb,7,u16,0.5,0.5";
+    assert_eq!(brief(&with(twice, &Hints::default()).unwrap()), "a 3 u16 0.1; b 7 u16 0.5");
+}
+
+#[test]
+fn a_type_and_a_column_must_agree_on_the_order() {
+    let list = |ty, order| format!("name,address,type,order\na,0,{ty},{order}");
+    for (ty, order, flags, wanted) in [
+        (">I", "CDAB", "--type '>I=u32'", "a 0 u32 cdab"),
+        ("f32_cdab", "ABCD", "--type f32_cdab=f32", "a 0 f32 abcd"),
+        ("int16be", "BA", "--type int16be=i16", "a 0 i16 badc"),
+    ] {
+        assert_eq!(follow(list(ty, order)), (flags.into(), wanted.into()));
+    }
+    let for_empty_cells = told(&["cell order:=DCBA"]);
+    for (ty, order, wanted) in [
+        ("uint32sw", "CDAB", "a 0 u32 cdab"),
+        (">H", "CDAB", "a 0 u16"),
+        ("f32_cdab", "", "a 0 f32 cdab"),
+    ] {
+        assert_eq!(brief(&with(&list(ty, order), &for_empty_cells).unwrap()), wanted);
+    }
+    let unknown = with(&list(">f", "True"), &Hints::default()).err().unwrap();
+    assert!(unknown.contains("unknown order \"True\""), "{unknown}");
+}
+
+#[test]
+fn a_table_and_a_function_must_agree() {
+    let list = |table, codes| format!("name,address,type,table,function\na,1,u16,{table},{codes}");
+    assert_eq!(follow(list("holding", "04")), ("--ignore function".into(), "a 1 u16".into()));
+    let by_function = with(&list("holding", "04"), &told(&["ignore table"])).unwrap();
+    assert_eq!(brief(&by_function), "a input 1 u16");
+    assert_eq!(brief(&with(&list("input", "03/04"), &Hints::default()).unwrap()), "a input 1 u16");
+}
+
+#[test]
 fn one_refusal_asks_all_that_is_open() {
     for (list, flags, wanted) in [
         (

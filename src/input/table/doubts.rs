@@ -171,6 +171,10 @@ impl Table {
     fn doubt(&self, at: usize, assumed: Assumed) -> Option<Doubt> {
         let label = self.label(at);
         let (role, is_slight) = self.suspected_role(at, assumed)?;
+        // Under another role, equal cells are chance: "yes" may mean both writable and swapped.
+        if self.repeated_roles(at).any(|read| read == role || (scales(read) && scales(role))) {
+            return None;
+        }
         let (why, answers) = match role {
             "scale" | "decimals" | "exponent" => ("a value", self.scale_answers(at, false)),
             "" => ("a value in a way that a mapping cannot be told here", Vec::new()),
@@ -198,11 +202,7 @@ impl Table {
         let (cells, numbers) = (self.cells(at), self.numbers(at));
         let is_numeric = 2 * numbers.len() > cells.clone().count();
         let has = |role| self.position(role).is_some();
-        let is_scaled = ["scale", "divisor", "decimals", "exponent"].into_iter().any(has);
-        let repeats = |(_, other): &(_, usize)| self.cells(*other).eq(cells.clone());
-        if self.positions.iter().any(repeats) && cells.clone().nth(1).is_some() {
-            return None;
-        }
+        let is_scaled = self.positions.iter().any(|(role, _)| scales(role));
         if let Some(role) = self.role_by_words(at).or_else(|| self.role_by_heading(at)) {
             return Some((role, true));
         }
@@ -232,6 +232,9 @@ impl Table {
         if is_station.contains(&heading.trim()) && !self.layout.has("unit_id") {
             return (cells.collect::<HashSet<_>>().len() > 1).then_some(("unit_id", false));
         }
+        if self.repeated_roles(at).next().is_some() {
+            return None;
+        }
         if !is_numeric {
             return self
                 .scale_in_remarks(assumed, |row| row.cell(at))
@@ -250,6 +253,15 @@ impl Table {
             && numbers.iter().any(|n| *n <= Decimal::ZERO)
             && !(is_count && numbers.len() > 2);
         (are_steps || are_places).then_some(("scale", !are_steps))
+    }
+
+    /// The roles of the columns that are read and have this column's cells, row by row.
+    fn repeated_roles(&self, at: usize) -> impl Iterator<Item = &str> {
+        let is_twin = move |other: usize| {
+            self.cells(at).nth(1).is_some()
+                && self.rows().all(|row| row.cell(at) == row.cell(other))
+        };
+        self.positions.iter().filter(move |(_, other)| is_twin(*other)).map(|(role, _)| *role)
     }
 
     /// The role that the heading names, though no cell is a known word, as `i` under "Reg type".
@@ -362,6 +374,10 @@ impl Table {
 
 pub fn is_fine_unit(unit: &str) -> bool {
     unit == "%" || FINE_UNITS.split(' ').any(|fine| fine == fold(unit))
+}
+
+fn scales(role: &str) -> bool {
+    ["scale", "divisor", "decimals", "exponent"].contains(&role)
 }
 
 fn are_powers(numbers: &[Decimal]) -> bool {

@@ -91,11 +91,15 @@ impl<'t> Row<'t> {
             return message.into();
         }
         let mut answers = vec![Answer::cell(role, cell, "", when).with_blank(blank)];
-        let is_optional = !self.table.layout.required.contains(&role) && !self.table.is_told(role);
-        if let Some(at) = self.table.position(role).filter(|_| is_optional) {
-            answers.push(Answer::ignore(&self.table.label(at)));
-        }
+        answers.extend(self.ignoring(role));
         Fault { message, answers }
+    }
+
+    /// The answer that a role's column changes nothing, if it may be left out.
+    fn ignoring(self, role: &str) -> Option<Answer> {
+        let is_optional = !self.table.layout.required.contains(&role) && !self.table.is_told(role);
+        let at = self.table.position(role).filter(|_| is_optional)?;
+        Some(Answer::ignore(&self.table.label(at)))
     }
 
     /// Reads a cell of words. The parser's error is "what is wrong; write what is known".
@@ -155,6 +159,24 @@ impl<'t> Row<'t> {
         }
     }
 
+    /// Asks about a row whose table is none that its function codes reach.
+    pub fn check_functions(self) -> Result<(), Fault> {
+        let (Some(area), Some(functions)) = (self.area()?, self.functions()?) else {
+            return Ok(());
+        };
+        let mut codes = self.text("function").split(|c: char| !c.is_alphanumeric());
+        if functions.area == area
+            || is_none(self.raw("function"))
+            || codes.any(|code| Functions::parse(code).is_ok_and(|each| each.area == area))
+        {
+            return Ok(());
+        }
+        let function = quote(self.text("function"));
+        let message = format!("the table is {}, but the function is {function}", area.name());
+        let answers = ["function", "table"].into_iter().filter_map(|role| self.ignoring(role));
+        Err(Fault { message, answers: answers.collect() })
+    }
+
     /// The table that the row's cells name.
     pub fn area(self) -> Result<Option<Area>, Fault> {
         let named = self.word("table", "TABLE", Area::parse)?;
@@ -170,8 +192,28 @@ impl<'t> Row<'t> {
         self.word("access", "ACCESS", |cell| words::access_under(heading, cell))
     }
 
-    pub fn order(self) -> Result<Option<Order>, Fault> {
-        self.word("order", "ORDER", Order::parse)
+    /// The order that the column or the type gives. Where both give one, they must agree.
+    pub fn order(self, ty: Option<Spelled>) -> Result<Option<Order>, Fault> {
+        let listed = self.word("order", "ORDER", Order::parse)?;
+        let Some((own, ty)) = ty.and_then(|ty| Some((ty.order?, ty.ty))) else { return Ok(listed) };
+        let differs = |listed: &Order| match ty.words() {
+            Some(1) => listed.swaps_bytes() != own.swaps_bytes(),
+            _ => *listed != own,
+        };
+        // What the user gave for empty cells yields to what the row itself says.
+        let Some(listed) = listed.filter(|it| differs(it) && !is_none(self.raw("order"))) else {
+            return Ok(Some(own).filter(|own| ty.words() != Some(1) || own.swaps_bytes()));
+        };
+        let message = format!(
+            "the type {} has the order {}, but the row gives {}",
+            quote(self.text("type")),
+            own.name(),
+            listed.name()
+        );
+        let when = "if the column gives the order of every row of this type";
+        let mut answers = vec![Answer::cell("type", self.raw("type"), ty.name(), when)];
+        answers.extend(self.ignoring("order"));
+        Err(Fault { message, answers })
     }
 
     pub fn number(self, role: &str) -> Result<Option<Decimal>, Fault> {

@@ -329,6 +329,6 @@ fn format(
         )
         .into());
     }
-    let order = spelled.order.or(row.order()?).filter(|_| !area.holds_bits());
+    let order = row.order(Some(spelled))?.filter(|_| !area.holds_bits());
     Ok(Format { ty, words, scale, order: order.unwrap_or_default() })
 }

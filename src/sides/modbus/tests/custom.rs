@@ -192,6 +192,7 @@ fn mistakes_name_their_line_and_remedy() {
         ("256,holding,0,a,power", "from 0 to 255"),
         ("7,holding,65535,a,run_time", "past address 65535"),
         ("7,coil,0,a,temperature", "holds only bools"),
+        ("7,holding,0,a,temperature,,f32_cdab,,ABCD", "has the order CDAB, but the row gives ABCD"),
         ("7,holding,0,a,model,,u16", "cannot be shown as u16"),
         ("7,holding,0,a,mode,,,0.1", "takes no scale"),
         ("7,input,0,a,power,,,,,RW", "can only be read"),
