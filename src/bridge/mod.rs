@@ -49,7 +49,7 @@ impl Bridge {
     }
 
     /// Connections, and the buses and devices that have not changed, carry on.
-    /// A side that cannot take its new settings keeps its old ones.
+    /// A side whose new address is taken stays on its old one.
     pub async fn reload(&mut self, site: &Site) -> Result<(), StartError> {
         if site.state_dir != self.state_dir {
             let message = "state_dir has changed, which needs a restart; move its files while the bridge is stopped";

@@ -27,14 +27,14 @@ impl Sides {
         Ok(())
     }
 
-    /// Gives every side its turn, and returns the first error.
+    /// Gives every side its turn, whatever becomes of the others.
     pub async fn reload(&mut self, site: &Site, plant: &Arc<Plant>) -> Result<(), StartError> {
         self.offer_downloads(site, plant);
-        let mut result = Ok(());
+        let mut outcomes = Vec::new();
         for slot in &mut self.0 {
-            result = result.and(slot.adjust(site, plant).await);
+            outcomes.push(slot.adjust(site, plant).await);
         }
-        result
+        StartError::gather(outcomes)
     }
 
     pub async fn stop(mut self) {

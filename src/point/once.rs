@@ -119,9 +119,13 @@ impl CommandIds {
     }
 }
 
-/// The same for the same values in any order.
+/// The same for the same values in any order, and for 7 and 7.0.
 fn digest(values: &[(String, Input)]) -> u64 {
-    let mut shown: Vec<_> = values.iter().map(|value| format!("{value:?}")).collect();
+    let show = |(point, value): &(String, Input)| match value {
+        Input::Number(number) => format!("{point:?} {}", number.normalize()),
+        other => format!("{point:?} {other:?}"),
+    };
+    let mut shown: Vec<_> = values.iter().map(show).collect();
     shown.sort_unstable();
     let mut hasher = DefaultHasher::new();
     shown.hash(&mut hasher);

@@ -33,7 +33,7 @@ pub trait Side: Sized + 'static {
     async fn start(settings: &Self::Settings, plant: Arc<Plant>) -> Result<Self, StartError>;
 
     /// Takes new settings, and keeps the connections that they still allow.
-    /// What it cannot take stays as it was.
+    /// If it cannot listen on the new address, it stays on the old one and takes the rest.
     async fn reload(&mut self, settings: &Self::Settings) -> Result<(), StartError>;
 
     /// Returns once its ports are free.
@@ -81,4 +81,12 @@ pub enum StartError {
     Listen(#[from] ListenError),
     #[error("{0}")]
     Other(String),
+}
+
+impl StartError {
+    /// One outcome that names every failure.
+    pub fn gather(outcomes: impl IntoIterator<Item = Result<(), Self>>) -> Result<(), Self> {
+        let errors = outcomes.into_iter().filter_map(Result::err);
+        errors.reduce(|first, next| Self::Other(format!("{first}; {next}"))).map_or(Ok(()), Err)
+    }
 }

@@ -268,3 +268,35 @@ def test_the_embedded_broker_asks_for_its_password_and_takes_a_new_one_on_reload
     until("the new password", lambda: admitted("-u", "scada", "-P", f"{SECRET}-2"))
     assert not admitted("-u", "scada", "-P", SECRET)
     assert "wrong user name or password" in gateway.log() and SECRET not in gateway.log()
+
+
+def test_a_reload_onto_ports_in_use_names_them_all_and_still_takes_rights_away(lab):
+    port = free_port()
+    gateway = Gateway(lab, f'url = "embedded://127.0.0.1:{port}"').start()
+    until("connected", lambda: gateway.metric("connected"), 1)
+
+    def admitted(*flags):
+        words = ["mosquitto_pub", "-h", "127.0.0.1", "-p", str(port), *flags, "-t", "t", "-n"]
+        return subprocess.run(words, capture_output=True).returncode == 0
+
+    def reload(times, lines):
+        gateway.mqtt = f'url = "embedded://127.0.0.1:{taken[0]}"\n{lines}'
+        http, gateway.http = gateway.http, taken[1]
+        gateway.reload()
+        gateway.http = http
+        until("the reload", lambda: gateway.log().count("the reload is not complete"), times)
+
+    anywhere = ("127.0.0.1", 0)
+    with socket.create_server(anywhere) as first, socket.create_server(anywhere) as second:
+        taken = [each.getsockname()[1] for each in (first, second)]
+        cloud = Cloud(lab, port)
+        reload(1, "allow_writes = false")
+        assert all(f"cannot listen on 127.0.0.1:{each}" in gateway.log() for each in taken)
+        cloud.publish("chiller/set/temperature_setpoint", "9")
+        until("a result", lambda: "chiller/result" in dict(cloud.messages))
+        assert json.loads(dict(cloud.messages)["chiller/result"])["error"] == "forbidden"
+
+        for times, lines in [(2, f'username = "scada"\npassword = "{SECRET}"'), (3, "")]:
+            reload(times, lines)
+            assert admitted("-u", "scada", "-P", SECRET) and not admitted()
+        until("connected again", lambda: gateway.metric("connected"), 1)

@@ -137,8 +137,8 @@ impl Server {
         if self.settings.listen_rtu.is_none() {
             self.rtu.close();
         }
-        let moved = self.tcp.move_to(self.settings.listen);
-        let moved = moved.and(self.rtu.move_to(self.settings.listen_rtu));
+        let moves =
+            [self.tcp.move_to(self.settings.listen), self.rtu.move_to(self.settings.listen_rtu)];
         let rtu = self.rtu.address().map(|address| format!("{address} (RTU)"));
         let tcp = self.tcp.address().map(|address| address.to_string());
         *self.status.listening.lock() = tcp.into_iter().chain(rtu).collect();
@@ -154,7 +154,7 @@ impl Server {
                 |settings| serial::Server::start(settings, self.shared.clone(), &self.plant.board);
             self.serial = wanted.map(start);
         }
-        Ok(moved?)
+        StartError::gather(moves.map(|moved| Ok(moved?)))
     }
 
     async fn stop(&mut self) {

@@ -65,15 +65,13 @@ impl super::Side for Side {
         Ok(side)
     }
 
-    /// An uplink that cannot take its new settings goes on with its old ones.
     async fn reload(&mut self, all: &Vec<Settings>) -> Result<(), StartError> {
         let wanted =
             |running: &Running| all.iter().find(|settings| settings.uplink == running.name);
         let gone = self.uplinks.extract_if(.., |running| wanted(running).is_none());
         let replaces = !join_all(gone.map(Running::stop)).await.is_empty();
         let kept = self.uplinks.iter_mut().filter_map(|running| Some((wanted(running)?, running)));
-        let reloads = join_all(kept.map(|(settings, running)| running.reload(settings))).await;
-        let mut outcome = reloads.into_iter().collect::<Result<(), _>>();
+        let mut outcomes = join_all(kept.map(|(settings, running)| running.reload(settings))).await;
         let is_new = |settings: &&Settings| {
             self.uplinks.iter().all(|running| running.name != settings.uplink)
         };
@@ -82,9 +80,9 @@ impl super::Side for Side {
             .filter(is_new)
             .map(|settings| Running::start(settings, &self.plant, replaces));
         for started in join_all(starts).await {
-            outcome = outcome.and(started.map(|running| self.uplinks.push(running)));
+            outcomes.push(started.map(|running| self.uplinks.push(running)));
         }
-        outcome
+        StartError::gather(outcomes)
     }
 
     async fn stop(self) {
@@ -100,6 +98,9 @@ struct Running {
     _task: Task,
     #[cfg(feature = "embedded-broker")]
     broker: broker::Embedded,
+    /// The one in force.
+    #[cfg(feature = "embedded-broker")]
+    connection: settings::Connection,
 }
 
 impl Running {
@@ -125,16 +126,35 @@ impl Running {
             _task: Task::vital("MQTT", uplink.run(inbox)),
             #[cfg(feature = "embedded-broker")]
             broker,
+            #[cfg(feature = "embedded-broker")]
+            connection: settings.connection.clone(),
         })
     }
 
+    #[cfg(not(feature = "embedded-broker"))]
     async fn reload(&mut self, settings: &Settings) -> Result<(), StartError> {
-        #[cfg(feature = "embedded-broker")]
-        let retired = self.broker.replace(settings).await?;
         self.order(|done| Order::Reload(Box::new(settings.clone()), done)).await;
-        #[cfg(feature = "embedded-broker")]
-        retired.stop().await;
         Ok(())
+    }
+
+    /// If the embedded broker cannot listen where it should, the rest applies at the old address.
+    #[cfg(feature = "embedded-broker")]
+    async fn reload(&mut self, settings: &Settings) -> Result<(), StartError> {
+        let mut settings = Box::new(settings.clone());
+        let (retired, outcome) = match self.broker.replace(&settings).await {
+            Ok(retired) => (retired, Ok(())),
+            Err(error) => {
+                settings.connection.stay_at(&self.connection);
+                match self.broker.replace(&settings).await {
+                    Ok(retired) => (retired, Err(error)),
+                    Err(next) => (Default::default(), StartError::gather([Err(error), Err(next)])),
+                }
+            }
+        };
+        self.connection = settings.connection.clone();
+        self.order(|done| Order::Reload(settings, done)).await;
+        retired.stop().await;
+        outcome
     }
 
     /// Says goodbye, and saves what the broker has not acknowledged.

@@ -23,9 +23,11 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
 use crate::input::FileError;
+use crate::net::{self, ListenError};
 use crate::point::Plant;
 use crate::sides::{Context, StartError};
 use crate::task::Task;
@@ -87,25 +89,32 @@ impl super::Side for Side {
             }
         });
         let mut side = Self { web, server: None, _follower: follower };
-        side.listen(settings.listen)?;
+        side.serve(net::bind(settings.listen)?, settings.listen);
         Ok(side)
     }
 
-    /// Connections carry on unless the address or the token changes. After an error the old
-    /// settings stay in force.
+    /// Connections carry on unless the address or the token changes.
     async fn reload(&mut self, settings: &Settings) -> Result<(), StartError> {
-        let old = self.web.settings();
-        if self.server.is_none() || (old.listen, &old.token) != (settings.listen, &settings.token) {
-            // The old socket goes first: it may hold the port that the new address needs.
-            self.close().await;
-            if let Err(error) = self.listen(settings.listen) {
-                self.listen(old.listen)?;
-                return Err(error);
+        let (old, mut new) = (self.web.settings(), settings.clone());
+        let (listener, outcome) = match self.bind_if_moved(old.listen, new.listen).await {
+            Ok(listener) => (listener, Ok(())),
+            Err(error) => {
+                new.listen = old.listen;
+                // The old address may need a token where the new one does not.
+                new.token = new.token.or_else(|| old.token.clone());
+                (None, Err(error.into()))
             }
+        };
+        if listener.is_some() || new.token != old.token {
+            self.close().await;
         }
-        *self.web.settings.lock() = Arc::new(settings.clone());
+        let address = new.listen;
+        *self.web.settings.lock() = Arc::new(new);
         self.web.follow_roster();
-        Ok(())
+        if self.server.is_none() {
+            self.serve(listener.map_or_else(|| net::bind(address), Ok)?, address);
+        }
+        outcome
     }
 
     async fn stop(mut self) {
@@ -114,11 +123,25 @@ impl super::Side for Side {
 }
 
 impl Side {
-    fn listen(&mut self, address: SocketAddr) -> Result<(), StartError> {
-        let server = Server::start(address, api::router(self.web.clone()))?;
-        tracing::info!("serving the web page on http://{}", server.address);
-        self.server = Some(server);
-        Ok(())
+    async fn bind_if_moved(
+        &mut self,
+        old: SocketAddr,
+        new: SocketAddr,
+    ) -> Result<Option<TcpListener>, ListenError> {
+        if old == new {
+            return Ok(None);
+        }
+        // From 127.0.0.1 to 0.0.0.0, our own socket is in the way.
+        if self.server.as_ref().is_some_and(|server| server.address.port() == new.port()) {
+            self.close().await;
+        }
+        net::bind(new).map(Some)
+    }
+
+    fn serve(&mut self, listener: TcpListener, wanted: SocketAddr) {
+        let address = listener.local_addr().unwrap_or(wanted);
+        self.server = Some(Server::start(listener, address, api::router(self.web.clone())));
+        tracing::info!("serving the web page on http://{address}");
     }
 
     async fn close(&mut self) {

@@ -20,7 +20,6 @@ use tokio::sync::oneshot;
 use tokio_io_timeout::TimeoutWriter;
 
 use crate::net;
-use crate::sides::StartError;
 use crate::task::Task;
 
 pub const MAX_CONNECTIONS: usize = 64;
@@ -37,15 +36,13 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn start(address: SocketAddr, router: Router) -> Result<Self, StartError> {
-        let listener = net::bind(address)?;
-        let address = listener.local_addr().unwrap_or(address);
+    pub fn start(listener: TcpListener, address: SocketAddr, router: Router) -> Self {
         let (open, closed) = oneshot::channel();
         let task = Task::vital("the web server", async move {
             let _open = open;
             accept(listener, router).await;
         });
-        Ok(Self { address, task, closed })
+        Self { address, task, closed }
     }
 
     /// Ends every connection, and returns once the port is free.

@@ -160,6 +160,21 @@ async fn a_write_sent_twice_with_one_id_runs_once() {
 }
 
 #[tokio::test]
+async fn a_repeat_is_known_however_its_number_is_spelt() {
+    let (_side, client, mut site) = start(open()).await;
+    let body = |number| format!(r#"{{"id": "a1", "values": {{"run_time": {number}}}}}"#);
+    let first = body("20");
+    let answered = async { assert_eq!(client.set(&[JSON], &first).await.status, 200) };
+    tokio::join!(answered, async { fixture::confirm(site.commands.recv().await.unwrap()) });
+    for again in ["20.0", "2e1"].map(body) {
+        tokio::select! {
+            answer = client.set(&[JSON], &again) => assert_eq!(answer.status, 200),
+            _ = site.commands.recv() => panic!("{again} ran again"),
+        }
+    }
+}
+
+#[tokio::test]
 async fn refused_writes_reach_the_journal_and_never_the_bus() {
     let (mut side, client, mut site) = start(locked()).await;
     let long = " ".repeat(write::MAX_BODY_BYTES + 1);
@@ -279,6 +294,26 @@ async fn a_reload_onto_a_port_in_use_keeps_the_old_address_and_token() {
     let moved = Settings { listen: taken.local_addr().unwrap(), ..open() };
     assert!(matches!(side.reload(&moved).await, Err(StartError::Listen { .. })));
     assert_eq!(client.get("/api/v1/status", &[]).await.status, 401);
+}
+
+#[tokio::test]
+async fn a_reload_onto_a_port_in_use_still_takes_rights_away() {
+    let (mut side, client, mut site) = start(open()).await;
+    side.reload(&Settings { listen: client.0, ..open() }).await.unwrap();
+    let mut stream = client.get("/api/v1/stream", &[]).await;
+    stream.event("roster").await;
+    let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let listen = taken.local_addr().unwrap();
+
+    side.reload(&Settings { listen, allow_writes: false, ..open() }).await.unwrap_err();
+    assert_eq!(client.set(&[JSON], POWER_ON).await.status, 403);
+    assert!(site.commands.try_recv().is_err());
+    site.plant.set_roster(Roster { devices: site.devices[1..].to_vec(), buses: vec![] });
+    assert_eq!(stream.event("roster").await, json!(["b"]));
+
+    side.reload(&Settings { listen, ..locked() }).await.unwrap_err();
+    assert_eq!(client.get("/api/v1/status", &[]).await.status, 401);
+    assert_eq!(client.get("/api/v1/status", &[BEARER]).await.status, 200);
 }
 
 #[tokio::test]

@@ -78,27 +78,18 @@ impl Embedded {
     }
 
     /// Runs what the new settings ask for, and hands back the earlier broker to be stopped.
+    /// One that was in the new one's way is gone, also after an error.
     pub async fn replace(&mut self, settings: &Settings) -> Result<Self, StartError> {
-        let mut stopped = None;
         if let (Some(old), Some(new)) = (&self.0, Setup::of(settings)) {
             if old.setup == new {
                 old.own_id.lock().clone_from(&settings.connection.client_id);
                 return Ok(Self::default());
             }
             if old.setup.is_in_the_way_of(&new) {
-                stopped = Some((old.setup.clone(), old.own_id.lock().clone()));
                 std::mem::take(self).stop().await;
             }
         }
-        match Self::start(settings) {
-            Ok(started) => Ok(std::mem::replace(self, started)),
-            Err(error) => {
-                if let Some((setup, own_id)) = stopped {
-                    self.0 = Some(Running::launch(setup, own_id)?);
-                }
-                Err(error)
-            }
-        }
+        Ok(std::mem::replace(self, Self::start(settings)?))
     }
 
     pub async fn stop(self) {
