@@ -54,7 +54,7 @@ Depends: adduser, procps
 Recommends: ca-certificates
 Section: net
 Priority: optional
-Description: bridge from cooling plant to Modbus TCP and MQTT
+Description: bridge from cooling plant to Modbus, BACnet and MQTT
  Polls cooling equipment over its vendors' serial protocols, and serves it
  to SCADA over Modbus TCP, to the cloud over MQTT and to people over HTTP.
 END

@@ -1,4 +1,4 @@
-//! coldbridge polls cooling plant over its vendors' serial protocols and serves it as Modbus TCP,
+//! coldbridge polls cooling plant over its vendors' serial protocols and serves it as Modbus, BACnet,
 //! MQTT and HTTP. The product is the program, so [`main`] is all that this library exports.
 
 mod bridge;

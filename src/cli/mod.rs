@@ -32,7 +32,7 @@ use tracing::level_filters::LevelFilter;
 use crate::input::FileError;
 use crate::mapping::LoadError;
 
-/// Bridges cooling plant's serial protocols to Modbus TCP, MQTT and HTTP.
+/// Bridges cooling plant's serial protocols to Modbus, BACnet/IP, MQTT and HTTP.
 #[derive(Parser)]
 #[command(name = "coldbridge", version)]
 struct Cli {
