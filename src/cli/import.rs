@@ -27,6 +27,9 @@ pub struct Args {
     /// What any other cell means, such as table:3=input; with no text, what empty cells mean
     #[arg(long, value_name = "ROLE:TEXT=MEANING")]
     cell: Vec<String>,
+    /// Which cell holds in a row whose type and order, or table and function, disagree
+    #[arg(long, value_name = "ROLE")]
+    trust: Vec<String>,
     /// What min and max are in
     #[arg(long)]
     limits: Option<Limits>,
@@ -80,6 +83,7 @@ impl Args {
             ("ignore", &self.ignore),
             ("type", &self.types),
             ("cell", &self.cell),
+            ("trust", &self.trust),
             ("read-only-in", self.read_only_in.as_slice()),
             ("only", self.only.as_slice()),
             ("lines", self.lines.as_slice()),

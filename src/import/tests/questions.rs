@@ -43,7 +43,7 @@ fn an_unread_column_that_could_matter_is_asked_about() {
 }
 
 #[test]
-fn a_column_that_equals_another_is_passed_over_only_if_it_has_the_same_role() {
+fn a_column_that_equals_another_is_asked_about_where_that_may_be_chance() {
     let swapped = "name,address,type,Writable,Word swap\na,0,u32,yes,yes\nb,2,f32,yes,yes";
     let refusal = with(swapped, &Hints::default()).err().unwrap();
     assert!(refusal.contains("\"Word swap\" is not read, and could change a value"), "{refusal}");
@@ -55,18 +55,28 @@ fn a_column_that_equals_another_is_passed_over_only_if_it_has_the_same_role() {
 
     let twice = "name,address,type,scale,Gain\na,3,u16,0.1,0.1\nb,7,u16,0.5,0.5";
     assert_eq!(brief(&with(twice, &Hints::default()).unwrap()), "a 3 u16 0.1; b 7 u16 0.5");
+    let signs = "name,address,type,Signed type\na,3,i16,i16\nb,7,u16,u16";
+    assert_eq!(brief(&with(signs, &Hints::default()).unwrap()), "a 3 i16; b 7 u16");
 }
 
 #[test]
 fn a_type_and_a_column_must_agree_on_the_order() {
     let list = |ty, order| format!("name,address,type,order\na,0,{ty},{order}");
     for (ty, order, flags, wanted) in [
-        (">I", "CDAB", "--type '>I=u32'", "a 0 u32 cdab"),
-        ("f32_cdab", "ABCD", "--type f32_cdab=f32", "a 0 f32 abcd"),
-        ("int16be", "BA", "--type int16be=i16", "a 0 i16 badc"),
+        (">I", "CDAB", "--trust order", "a 0 u32 cdab"),
+        ("uint32sw", "big endian", "--trust type", "a 0 u32 cdab"),
+        ("int16be", "BA", "--trust order", "a 0 i16 badc"),
+        ("<H", "high word first", "--trust type", "a 0 u16 badc"),
     ] {
         assert_eq!(follow(list(ty, order)), (flags.into(), wanted.into()));
     }
+    let mixed = list(">I", "CDAB\nb,2,>i,ABCD\nc,4,f32_cdab,");
+    assert_eq!(follow(&mixed).1, "a 0 u32 cdab; b 2 i32 abcd; c 4 f32 cdab");
+    let both = with(&mixed, &told(&["trust type", "trust order"])).err().unwrap();
+    assert!(both.contains("but the row gives CDAB; correct one of them"), "{both}");
+    let renamed = with(&mixed, &told(&["type >I=u32"])).unwrap();
+    assert_eq!(brief(&renamed), follow(&mixed).1);
+
     let for_empty_cells = told(&["cell order:=DCBA"]);
     for (ty, order, wanted) in [
         ("uint32sw", "CDAB", "a 0 u32 cdab"),
@@ -82,9 +92,11 @@ fn a_type_and_a_column_must_agree_on_the_order() {
 #[test]
 fn a_table_and_a_function_must_agree() {
     let list = |table, codes| format!("name,address,type,table,function\na,1,u16,{table},{codes}");
-    assert_eq!(follow(list("holding", "04")), ("--ignore function".into(), "a 1 u16".into()));
-    let by_function = with(&list("holding", "04"), &told(&["ignore table"])).unwrap();
-    assert_eq!(brief(&by_function), "a input 1 u16");
+    let mixed = list("holding", "04\nb,2,u16,,04\nc,3,u16,holding,03/06");
+    let others = "b input 2 u16; c 3 u16 write";
+    assert_eq!(follow(&mixed), ("--trust table".into(), format!("a 1 u16; {others}")));
+    let by_function = with(&mixed, &told(&["trust function"])).unwrap();
+    assert_eq!(brief(&by_function), format!("a input 1 u16; {others}"));
     assert_eq!(brief(&with(&list("input", "03/04"), &Hints::default()).unwrap()), "a input 1 u16");
 }
 

@@ -171,8 +171,8 @@ impl Table {
     fn doubt(&self, at: usize, assumed: Assumed) -> Option<Doubt> {
         let label = self.label(at);
         let (role, is_slight) = self.suspected_role(at, assumed)?;
-        // Under another role, equal cells are chance: "yes" may mean both writable and swapped.
-        if self.repeated_roles(at).any(|read| read == role || (scales(read) && scales(role))) {
+        let is_same = |read| read == role || (scales(read) && scales(role));
+        if self.repeated_roles(at).any(|read| is_same(read) || !self.may_repeat_by_chance(at)) {
             return None;
         }
         let (why, answers) = match role {
@@ -262,6 +262,15 @@ impl Table {
                 && self.rows().all(|row| row.cell(at) == row.cell(other))
         };
         self.positions.iter().filter(move |(_, other)| is_twin(*other)).map(|(role, _)| *role)
+    }
+
+    /// Cells that say little are equal by chance: "yes" may mean both writable and swapped.
+    fn may_repeat_by_chance(&self, at: usize) -> bool {
+        let first = self.cells(at).next();
+        self.cells(at).all(|cell| match number::parse(cell, false) {
+            Ok(number) => is_small(&number) || Some(cell) == first,
+            Err(_) => words::yes_or_no(cell).is_some(),
+        })
     }
 
     /// The role that the heading names, though no cell is a known word, as `i` under "Reg type".

@@ -34,6 +34,8 @@ pub struct Hints {
     /// The order of values of several registers, where their row gives none.
     pub order: Option<Order>,
     pub read_only_in: Option<Area>,
+    /// The roles whose cells hold where another cell of their row says otherwise.
+    pub trusted: Vec<String>,
     pub skip_bad_rows: bool,
     pub split_names: bool,
 }
@@ -75,6 +77,10 @@ impl Hints {
             "only" => self.only = Some(regex_lite::Regex::new(value).map_err(|e| e.to_string())?),
             "order" => self.order = Some(Order::parse(value)?),
             "read-only-in" => self.read_only_in = Some(Area::parse(value)?),
+            "trust" if ["type", "order", "table", "function"].contains(&value) => {
+                self.trusted.push(value.to_owned());
+            }
+            "trust" => return Err("write type, order, table or function".to_owned()),
             "skip-bad-rows" => self.skip_bad_rows = true,
             "split-names" => self.split_names = true,
             _ => return Err(format!("unknown flag {flag:?}")),
@@ -97,11 +103,17 @@ impl Hints {
         Ok(())
     }
 
-    /// What is read in place of this cell. Case counts first, because `>h` and `>H` differ.
+    pub(super) fn trusts(&self, role: &str) -> bool {
+        self.trusted.iter().any(|trusted| trusted == role)
+    }
+
+    /// What is read in place of this cell. Case counts first, and always in `>h` and `>H`.
     pub(super) fn meaning(&self, role: &str, cell: &str) -> Option<&str> {
         let told = || self.cells.iter().rev().filter(|[known, ..]| known == role);
         let found = told().find(|[_, text, _]| text == cell);
-        let found = found.or_else(|| told().find(|[_, text, _]| text.eq_ignore_ascii_case(cell)));
+        let is_packed = role == "type" && cell.starts_with(['<', '>', '!']);
+        let any_case = || told().find(|[_, text, _]| !is_packed && text.eq_ignore_ascii_case(cell));
+        let found = found.or_else(any_case);
         found.map(|[.., meaning]| meaning.as_str())
     }
 }

@@ -91,15 +91,11 @@ impl<'t> Row<'t> {
             return message.into();
         }
         let mut answers = vec![Answer::cell(role, cell, "", when).with_blank(blank)];
-        answers.extend(self.ignoring(role));
-        Fault { message, answers }
-    }
-
-    /// The answer that a role's column changes nothing, if it may be left out.
-    fn ignoring(self, role: &str) -> Option<Answer> {
         let is_optional = !self.table.layout.required.contains(&role) && !self.table.is_told(role);
-        let at = self.table.position(role).filter(|_| is_optional)?;
-        Some(Answer::ignore(&self.table.label(at)))
+        if let Some(at) = self.table.position(role).filter(|_| is_optional) {
+            answers.push(Answer::ignore(&self.table.label(at)));
+        }
+        Fault { message, answers }
     }
 
     /// Reads a cell of words. The parser's error is "what is wrong; write what is known".
@@ -173,8 +169,20 @@ impl<'t> Row<'t> {
         }
         let function = quote(self.text("function"));
         let message = format!("the table is {}, but the function is {function}", area.name());
-        let answers = ["function", "table"].into_iter().filter_map(|role| self.ignoring(role));
-        Err(Fault { message, answers: answers.collect() })
+        self.trusted(["table", "function"], message).map(drop)
+    }
+
+    /// Which of two cells that disagree the user believes. The first is the likelier.
+    fn trusted(self, roles: [&'static str; 2], message: String) -> Result<&'static str, Fault> {
+        match roles.map(|role| self.table.hints.trusts(role)) {
+            [true, false] => Ok(roles[0]),
+            [false, true] => Ok(roles[1]),
+            [false, false] if !self.table.layout.in_service => {
+                let answer = |role| Answer::new("trust", role, format!("if the {role} is right"));
+                Err(Fault { message, answers: roles.map(answer).into() })
+            }
+            _ => Err(format!("{message}; correct one of them").into()),
+        }
     }
 
     /// The table that the row's cells name.
@@ -184,7 +192,8 @@ impl<'t> Row<'t> {
         let by_type = Area::parse(self.raw("type")).ok();
         // What the user gave for empty cells yields to what the row itself says.
         let own = named.filter(|_| !is_none(self.raw("table")));
-        Ok(own.or(by_function).or(by_type).or(named))
+        let trusted = by_function.filter(|_| self.table.hints.trusts("function"));
+        Ok(trusted.or(own).or(by_function).or(by_type).or(named))
     }
 
     pub fn access(self) -> Result<Option<Access>, Fault> {
@@ -200,9 +209,10 @@ impl<'t> Row<'t> {
             Some(1) => listed.swaps_bytes() != own.swaps_bytes(),
             _ => *listed != own,
         };
+        let plain = Some(own).filter(|own| ty.words() != Some(1) || own.swaps_bytes());
         // What the user gave for empty cells yields to what the row itself says.
         let Some(listed) = listed.filter(|it| differs(it) && !is_none(self.raw("order"))) else {
-            return Ok(Some(own).filter(|own| ty.words() != Some(1) || own.swaps_bytes()));
+            return Ok(plain);
         };
         let message = format!(
             "the type {} has the order {}, but the row gives {}",
@@ -210,10 +220,9 @@ impl<'t> Row<'t> {
             own.name(),
             listed.name()
         );
-        let when = "if the column gives the order of every row of this type";
-        let mut answers = vec![Answer::cell("type", self.raw("type"), ty.name(), when)];
-        answers.extend(self.ignoring("order"));
-        Err(Fault { message, answers })
+        // "Big endian" and `>` may speak of the bytes alone, so a swap is the likelier.
+        let roles = if own == Order::Abcd { ["order", "type"] } else { ["type", "order"] };
+        Ok(if self.trusted(roles, message)? == "type" { plain } else { Some(listed) })
     }
 
     pub fn number(self, role: &str) -> Result<Option<Decimal>, Fault> {

@@ -27,7 +27,7 @@ pub fn access(cell: &str) -> Result<Access, String> {
         .ok_or_else(|| format!("unknown access {}; write R, RW or service", quote(cell)))
 }
 
-fn yes_or_no(cell: &str) -> Option<bool> {
+pub fn yes_or_no(cell: &str) -> Option<bool> {
     let spellings =
         [(true, "yes y true 1 x ja oui si 是 有 да"), (false, "no n false 0 nein non 否 нет")];
     look_up(cell, &spellings).or(cell.starts_with(['✓', '✔', '√', '●']).then_some(true))
