@@ -70,6 +70,11 @@ impl Rights {
         })
     }
 
+    /// For a server that could not move: its old address may need a list where the new one does not.
+    pub fn stay_closed(&mut self, old: &Self) {
+        self.allow_from = self.allow_from.take().or_else(|| old.allow_from.clone());
+    }
+
     pub fn admit(&self, client: impl Into<IpAddr>) -> bool {
         self.allow_from.as_ref().is_none_or(|networks| networks.contain(client.into()))
     }

@@ -33,7 +33,8 @@ pub trait Side: Sized + 'static {
     async fn start(settings: &Self::Settings, plant: Arc<Plant>) -> Result<Self, StartError>;
 
     /// Takes new settings, and keeps the connections that they still allow.
-    /// If it cannot listen on the new address, it stays on the old one and takes the rest.
+    /// If it cannot listen on the new address, it stays on the old one. Rights that the new
+    /// settings take away go there too, and those meant for the new address are not given.
     async fn reload(&mut self, settings: &Self::Settings) -> Result<(), StartError>;
 
     /// Returns once its ports are free.

@@ -89,11 +89,15 @@ impl Server {
         Ok(Self { stack, sockets, changes, send_warnings: Seldom::default() })
     }
 
-    /// If the new address cannot be listened on, the old one stays and the other settings still apply.
+    /// If the new address cannot be listened on, the other settings apply at the old one.
     pub fn reload(&mut self, settings: &Settings, roster: &Roster) -> Result<(), ListenError> {
         let moved = self.move_to(settings.listen);
         let listen = self.sockets.as_ref().map_or(settings.listen, |sockets| sockets.listen);
-        self.stack.reload(Settings { listen, ..settings.clone() }, roster, Instant::now());
+        let mut settings = Settings { listen, ..settings.clone() };
+        if moved.is_err() {
+            settings.rights.stay_closed(&self.stack.settings.rights);
+        }
+        self.stack.reload(settings, roster, Instant::now());
         self.changes.task.wake();
         moved
     }

@@ -125,10 +125,14 @@ impl Server {
     }
 
     fn reload(&mut self, settings: Settings) -> Result<(), StartError> {
-        self.settings = settings;
+        let old = std::mem::replace(&mut self.settings, settings);
         self.rebuild();
+        let moved = self.listen();
+        if moved.is_err() {
+            self.settings.rights.stay_closed(&old.rights);
+        }
         self.clients.review(&self.settings);
-        self.listen()
+        moved
     }
 
     /// Opens, moves and closes the listeners and the serial port, as the settings have them.

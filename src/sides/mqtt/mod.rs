@@ -98,9 +98,9 @@ struct Running {
     _task: Task,
     #[cfg(feature = "embedded-broker")]
     broker: broker::Embedded,
-    /// The one in force.
+    /// Those in force.
     #[cfg(feature = "embedded-broker")]
-    connection: settings::Connection,
+    settings: Settings,
 }
 
 impl Running {
@@ -127,7 +127,7 @@ impl Running {
             #[cfg(feature = "embedded-broker")]
             broker,
             #[cfg(feature = "embedded-broker")]
-            connection: settings.connection.clone(),
+            settings: settings.clone(),
         })
     }
 
@@ -137,21 +137,21 @@ impl Running {
         Ok(())
     }
 
-    /// If the embedded broker cannot listen where it should, the rest applies at the old address.
+    /// If the embedded broker cannot listen where it should, only the new limits apply.
     #[cfg(feature = "embedded-broker")]
     async fn reload(&mut self, settings: &Settings) -> Result<(), StartError> {
         let mut settings = Box::new(settings.clone());
         let (retired, outcome) = match self.broker.replace(&settings).await {
             Ok(retired) => (retired, Ok(())),
             Err(error) => {
-                settings.connection.stay_at(&self.connection);
+                *settings = self.settings.narrowed_by(&settings);
                 match self.broker.replace(&settings).await {
                     Ok(retired) => (retired, Err(error)),
                     Err(next) => (Default::default(), StartError::gather([Err(error), Err(next)])),
                 }
             }
         };
-        self.connection = settings.connection.clone();
+        self.settings.clone_from(&settings);
         self.order(|done| Order::Reload(settings, done)).await;
         retired.stop().await;
         outcome

@@ -95,15 +95,10 @@ impl super::Side for Side {
 
     /// Connections carry on unless the address or the token changes.
     async fn reload(&mut self, settings: &Settings) -> Result<(), StartError> {
-        let (old, mut new) = (self.web.settings(), settings.clone());
-        let (listener, outcome) = match self.bind_if_moved(old.listen, new.listen).await {
-            Ok(listener) => (listener, Ok(())),
-            Err(error) => {
-                new.listen = old.listen;
-                // The old address may need a token where the new one does not.
-                new.token = new.token.or_else(|| old.token.clone());
-                (None, Err(error.into()))
-            }
+        let old = self.web.settings();
+        let (new, listener, outcome) = match self.bind_if_moved(old.listen, settings.listen).await {
+            Ok(listener) => (settings.clone(), listener, Ok(())),
+            Err(error) => (old.narrowed_by(settings), None, Err(error.into())),
         };
         if listener.is_some() || new.token != old.token {
             self.close().await;

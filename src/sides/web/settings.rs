@@ -49,6 +49,17 @@ pub struct Settings {
     pub trend_points: usize,
 }
 
+impl Settings {
+    /// These settings, less the rights that `new` takes away.
+    pub(super) fn narrowed_by(&self, new: &Self) -> Self {
+        Self {
+            token: new.token.clone().or_else(|| self.token.clone()),
+            allow_writes: self.allow_writes && new.allow_writes,
+            ..self.clone()
+        }
+    }
+}
+
 /// A secret that can be compared, and not shown.
 #[derive(Clone, PartialEq)]
 pub struct Token(String);

@@ -308,12 +308,13 @@ async fn a_reload_onto_a_port_in_use_still_takes_rights_away() {
     side.reload(&Settings { listen, allow_writes: false, ..open() }).await.unwrap_err();
     assert_eq!(client.set(&[JSON], POWER_ON).await.status, 403);
     assert!(site.commands.try_recv().is_err());
-    site.plant.set_roster(Roster { devices: site.devices[1..].to_vec(), buses: vec![] });
-    assert_eq!(stream.event("roster").await, json!(["b"]));
+    site.plant.set_roster(Roster { devices: site.devices[..1].to_vec(), buses: vec![] });
+    assert_eq!(stream.event("roster").await, json!(["a"]));
 
     side.reload(&Settings { listen, ..locked() }).await.unwrap_err();
     assert_eq!(client.get("/api/v1/status", &[]).await.status, 401);
     assert_eq!(client.get("/api/v1/status", &[BEARER]).await.status, 200);
+    assert_eq!(client.set(&[BEARER, JSON], POWER_ON).await.status, 403);
 }
 
 #[tokio::test]

@@ -34,3 +34,16 @@ async fn writes_and_changes_wake_the_server_and_a_failed_move_keeps_it() {
     assert!(site.plant.board.statuses().iter().all(|status| !status.up));
     UdpSocket::bind(server).await.expect("the port is free");
 }
+
+#[tokio::test]
+async fn a_server_that_cannot_move_keeps_its_allow_list() {
+    let site = fixture::site(&["a"]);
+    let mut settings = Settings { listen: address("127.0.0.1:0"), ..Settings::new("s") };
+    let listed = Some(crate::net::Networks::loopback());
+    settings.rights.allow_from = listed.clone();
+    let mut side = Side::start(&settings, site.plant.clone()).await.unwrap();
+    let taken = UdpSocket::bind("127.0.0.1:0").await.unwrap();
+    let listen = address(&taken.local_addr().unwrap().to_string());
+    side.reload(&Settings { listen, ..Settings::new("s") }).await.unwrap_err();
+    assert_eq!(side.server.lock().stack.settings.rights.allow_from, listed);
+}

@@ -247,3 +247,15 @@ async fn the_listener_moves_only_if_the_new_address_is_free() {
     assert!(rig.site.plant.board.clients_of("modbus").is_empty());
     assert!(TcpStream::connect(rig.settings.listen.unwrap()).await.is_err());
 }
+
+#[tokio::test]
+async fn a_listener_that_cannot_move_keeps_its_allow_list() {
+    let mut rig = Rig::start(Settings::default()).await;
+    rig.settings.rights.allow_from = Some(only("127.0.0.1/32"));
+    rig.side.reload(&rig.settings).await.unwrap();
+    let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let open = Settings { listen: taken.local_addr().ok(), ..Settings::default() };
+    rig.side.reload(&open).await.unwrap_err();
+    assert!(rig.connect().await.is_served().await);
+    assert!(!rig.connect_from("127.0.0.2").await.is_served().await);
+}

@@ -63,20 +63,6 @@ impl fmt::Debug for Secret {
     }
 }
 
-#[cfg(feature = "embedded-broker")]
-impl Connection {
-    /// Goes back to the broker of `old`. Only an embedded one takes the new password, and it does
-    /// not lose its own: the old address may need one where the new one does not.
-    pub fn stay_at(&mut self, old: &Self) {
-        let Self { url, host, port, embedded, tls, websocket, proxy, username, password, .. } =
-            old.clone();
-        *self = Self { url, host, port, embedded, tls, websocket, proxy, ..self.clone() };
-        if embedded.is_none() || self.password.is_none() {
-            (self.username, self.password) = (username, password);
-        }
-    }
-}
-
 impl Table {
     pub(super) fn connection(&self, context: &Context) -> Result<Connection, FileError> {
         let url = Url::parse(&self.url).map_err(|why| mistake(context, "url", why))?;

@@ -125,6 +125,19 @@ impl Settings {
         }
     }
 
+    /// These settings, less the rights that `new` takes away.
+    #[cfg(feature = "embedded-broker")]
+    pub fn narrowed_by(&self, new: &Self) -> Self {
+        let mut narrowed = self.clone();
+        narrowed.allow_writes &= new.allow_writes;
+        narrowed.require_expires |= new.require_expires;
+        if self.connection.embedded.is_some() && new.connection.password.is_some() {
+            narrowed.connection.username.clone_from(&new.connection.username);
+            narrowed.connection.password.clone_from(&new.connection.password);
+        }
+        narrowed
+    }
+
     /// The key in which it would get in the way of another uplink, and why.
     fn clash(&self, other: &Self) -> Option<(&'static str, &'static str)> {
         let (ours, theirs) = (&self.connection, &other.connection);

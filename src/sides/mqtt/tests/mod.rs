@@ -220,6 +220,20 @@ async fn a_reload_keeps_the_connection_and_a_removed_device_is_cleared() {
     assert_eq!(session.next_on("c/result").await["error"], "forbidden");
 }
 
+#[cfg(feature = "embedded-broker")]
+#[tokio::test]
+async fn an_outside_broker_gains_no_rights_from_a_move_that_fails() {
+    let rig = Rig::new().await;
+    let mut side = rig.start("allow_writes = false").await;
+    let mut session = rig.accept().await;
+    session.through("status").await;
+    let taken = rig.listener.local_addr().unwrap();
+    let lines = format!("url = \"embedded://{taken}\"\nprefix = \"other\"");
+    side.reload(&vec![Settings::of(&lines, rig.folder.path()).unwrap()]).await.unwrap_err();
+    session.command("a/set/power", "ON").await;
+    assert_eq!(session.next_on("plant/a/result").await["error"], "forbidden");
+}
+
 #[tokio::test]
 async fn without_retain_nothing_is_retained() {
     let rig = Rig::new().await;
