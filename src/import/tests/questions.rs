@@ -90,6 +90,13 @@ fn a_type_and_a_column_must_agree_on_the_order() {
 }
 
 #[test]
+fn a_bit_length_is_asked_about_only_if_it_is_part_of_a_register() {
+    let list = |bits| format!("name,address,type,Bit length\na,3,u16,{bits}\nb,7,u32,32");
+    assert_eq!(brief(&with(&list(16), &Hints::default()).unwrap()), "a 3 u16; b 7 u32");
+    assert!(with(&list(4), &Hints::default()).err().unwrap().contains("could change a value"));
+}
+
+#[test]
 fn a_table_and_a_function_must_agree() {
     let list = |table, codes| format!("name,address,type,table,function\na,1,u16,{table},{codes}");
     let mixed = list("holding", "04\nb,2,u16,,04\nc,3,u16,holding,03/06");

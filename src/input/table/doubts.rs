@@ -220,7 +220,8 @@ impl Table {
                     cells.clone().any(|cell| cell.contains(|c: char| c.is_numeric() || c == '_'))
                 }
                 "decimals" => is_numeric && !is_scaled && numbers.iter().all(|n| *n < Decimal::TEN),
-                "offset" | "bit" => is_numeric,
+                "offset" => is_numeric,
+                "bit" => is_numeric && !are_register_widths(&heading, &numbers),
                 "access" => !has("access") && !heading.contains("level"),
                 _ => true,
             };
@@ -387,6 +388,12 @@ pub fn is_fine_unit(unit: &str) -> bool {
 
 fn scales(role: &str) -> bool {
     ["scale", "divisor", "decimals", "exponent"].contains(&role)
+}
+
+/// A "Bit length" of whole registers names no bit and no field.
+fn are_register_widths(heading: &str, numbers: &[Decimal]) -> bool {
+    ["length", "size", "width"].iter().any(|word| heading.contains(word))
+        && numbers.iter().all(|number| [16, 32, 64].map(Decimal::from).contains(number))
 }
 
 fn are_powers(numbers: &[Decimal]) -> bool {
