@@ -105,6 +105,8 @@ fn a_table_and_a_function_must_agree() {
     let by_function = with(&mixed, &told(&["trust function"])).unwrap();
     assert_eq!(brief(&by_function), format!("a input 1 u16; {others}"));
     assert_eq!(brief(&with(&list("input", "03/04"), &Hints::default()).unwrap()), "a input 1 u16");
+    let agreeing = with(&list("input", "03/04"), &told(&["trust function"])).unwrap();
+    assert_eq!(brief(&agreeing), "a input 1 u16");
 }
 
 #[test]

@@ -157,19 +157,19 @@ impl<'t> Row<'t> {
 
     /// Asks about a row whose table is none that its function codes reach.
     pub fn check_functions(self) -> Result<(), Fault> {
-        let (Some(area), Some(functions)) = (self.area()?, self.functions()?) else {
-            return Ok(());
-        };
-        let mut codes = self.text("function").split(|c: char| !c.is_alphanumeric());
-        if functions.area == area
-            || is_none(self.raw("function"))
-            || codes.any(|code| Functions::parse(code).is_ok_and(|each| each.area == area))
-        {
-            return Ok(());
-        }
+        let Some(area) = self.unreached_area()? else { return Ok(()) };
         let function = quote(self.text("function"));
         let message = format!("the table is {}, but the function is {function}", area.name());
         self.trusted(["table", "function"], message).map(drop)
+    }
+
+    /// The row's own table, if its own function codes are all for others.
+    fn unreached_area(self) -> Result<Option<Area>, Fault> {
+        if is_none(self.raw("table")) || is_none(self.raw("function")) {
+            return Ok(None);
+        }
+        let both = self.word("table", "TABLE", Area::parse)?.zip(self.functions()?);
+        Ok(both.filter(|(area, functions)| !functions.reach(*area)).map(|(area, _)| area))
     }
 
     /// Which of two cells that disagree the user believes. The first is the likelier.
@@ -192,8 +192,10 @@ impl<'t> Row<'t> {
         let by_type = Area::parse(self.raw("type")).ok();
         // What the user gave for empty cells yields to what the row itself says.
         let own = named.filter(|_| !is_none(self.raw("table")));
-        let trusted = by_function.filter(|_| self.table.hints.trusts("function"));
-        Ok(trusted.or(own).or(by_function).or(by_type).or(named))
+        if self.table.hints.trusts("function") && self.unreached_area()?.is_some() {
+            return Ok(by_function);
+        }
+        Ok(own.or(by_function).or(by_type).or(named))
     }
 
     pub fn access(self) -> Result<Option<Access>, Fault> {

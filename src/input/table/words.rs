@@ -59,6 +59,8 @@ pub struct Functions {
     pub writes: bool,
     /// It is written by function 15 or 16, and not by 5 or 6.
     pub only_multiple: bool,
+    /// For each of [`Area::ALL`], whether a code is for it, as `03/04` are for two.
+    reached: [bool; 4],
 }
 
 impl Functions {
@@ -90,7 +92,12 @@ impl Functions {
             |wanted: &[u8]| codes.iter().any(|(own, code)| *own == area && wanted.contains(code));
         let writes = has(&[5, 6, 15, 16]);
         let reads = !writes || has(&[1, 3]);
-        Ok(Self { area, reads, writes, only_multiple: writes && !has(&[5, 6]) })
+        let reached = Area::ALL.map(|each| each == area || codes.iter().any(|code| code.0 == each));
+        Ok(Self { area, reads, writes, only_multiple: writes && !has(&[5, 6]), reached })
+    }
+
+    pub fn reach(self, area: Area) -> bool {
+        self.reached[area as usize]
     }
 }
 
