@@ -34,7 +34,7 @@ pub trait Side: Sized + 'static {
 
     /// Takes new settings, and keeps the connections that they still allow.
     /// If it cannot listen on the new address, it stays on the old one. Rights that the new
-    /// settings take away go there too, and those meant for the new address are not given.
+    /// settings take away go there too, and a guard that they leave out stays.
     async fn reload(&mut self, settings: &Self::Settings) -> Result<(), StartError>;
 
     /// Returns once its ports are free.

@@ -89,7 +89,7 @@ impl super::Side for Side {
             }
         });
         let mut side = Self { web, server: None, _follower: follower };
-        side.serve(net::bind(settings.listen)?, settings.listen);
+        side.serve(None)?;
         Ok(side)
     }
 
@@ -103,11 +103,10 @@ impl super::Side for Side {
         if listener.is_some() || new.token != old.token {
             self.close().await;
         }
-        let address = new.listen;
         *self.web.settings.lock() = Arc::new(new);
         self.web.follow_roster();
         if self.server.is_none() {
-            self.serve(listener.map_or_else(|| net::bind(address), Ok)?, address);
+            self.serve(listener)?;
         }
         outcome
     }
@@ -133,10 +132,14 @@ impl Side {
         net::bind(new).map(Some)
     }
 
-    fn serve(&mut self, listener: TcpListener, wanted: SocketAddr) {
+    /// Serves at the address of the settings in force, which `bound` may hold already.
+    fn serve(&mut self, bound: Option<TcpListener>) -> Result<(), ListenError> {
+        let wanted = self.web.settings().listen;
+        let listener = bound.map_or_else(|| net::bind(wanted), Ok)?;
         let address = listener.local_addr().unwrap_or(wanted);
         self.server = Some(Server::start(listener, address, api::router(self.web.clone())));
         tracing::info!("serving the web page on http://{address}");
+        Ok(())
     }
 
     async fn close(&mut self) {
