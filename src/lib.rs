@@ -22,5 +22,6 @@ mod sides;
 mod sim;
 mod site;
 mod task;
+mod timer;
 
 pub use cli::main;

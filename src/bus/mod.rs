@@ -9,7 +9,6 @@ mod port;
 mod task;
 #[cfg(test)]
 mod tests;
-mod timer;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

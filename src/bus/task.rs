@@ -11,12 +11,12 @@ use tokio::sync::{mpsc, oneshot, watch};
 
 use super::master::{Master, Step};
 use super::port::{DialIn, Endpoint, Port};
-use super::timer::Timer;
 use super::{Settings, Station};
 use crate::point::{BusStatus, Command};
 use crate::protocol::MAX_FRAME;
 use crate::serial::PortError;
 use crate::task::{Task, now};
+use crate::timer::Timer;
 
 /// The pauses before a port is opened again. The third failure in a row makes its devices offline.
 const REOPEN_AFTER_MS: [u64; 6] = [0, 250, 500, 1000, 2000, 4000];
@@ -133,7 +133,9 @@ impl Runner {
         mut orders: watch::Receiver<Order>,
     ) -> bool {
         let mut buffer = vec![0; MAX_FRAME];
-        let mut timer = Timer::new(&self.settings.endpoint);
+        // A coarse timer would lose half a frame gap at every exchange. Modbus TCP has no gaps.
+        let mut timer =
+            if self.settings.endpoint.is_line() { Timer::fine() } else { Timer::coarse() };
         // While an order waits for the master to be idle, commands wait too: their device may be new.
         // So they do before the first order, while the sides are starting.
         let (mut ordered, mut takes_commands) = (false, false);

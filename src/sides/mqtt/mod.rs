@@ -7,6 +7,7 @@
 
 #[cfg(feature = "embedded-broker")]
 mod broker;
+mod bursts;
 mod commands;
 mod feed;
 mod filter;

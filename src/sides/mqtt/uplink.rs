@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
+use super::bursts::Bursts;
 use super::commands::{Command, Commands, Finished, Reply, Terms};
 use super::feed::Feed;
 use super::format::{self, Heard};
@@ -50,6 +51,7 @@ pub struct Uplink {
     /// The roster that has been followed.
     devices: Arc<Roster>,
     feed: Arc<Feed>,
+    bursts: Bursts,
     outbox: Outbox,
     commands: Commands,
     link: Reconnect<Receipt>,
@@ -85,6 +87,7 @@ impl Uplink {
             devices: Arc::default(),
             plant,
             feed,
+            bursts: Bursts::new(),
             closing: false,
             leaving: false,
             greet_again: Vec::new(),
@@ -152,7 +155,7 @@ impl Uplink {
         self.report();
     }
 
-    /// May be cancelled without loss.
+    /// May be cancelled without loss, if [`Self::work`] comes before the next wait.
     async fn wait(&mut self) -> Wake {
         let session_due = self.link.session().and_then(|session| session.deadline());
         let dues = [session_due, self.outbox.deadline(), self.greet_again.last().copied()];
@@ -165,7 +168,11 @@ impl Uplink {
             news = self.outbox.store.news() => Wake::Store(news),
             finished = self.commands.next() => Wake::Finished(Box::new(finished)),
             change = poll_fn(|context| self.link.poll(context)) => Wake::Link(change),
-            () = self.feed.news.notified() => Wake::Turn,
+            () = self.feed.news.notified() => {
+                // The link waits too, or each acknowledgement would send the next record alone.
+                self.bursts.gather().await;
+                Wake::Turn
+            }
             Some(()) = async { sleep_until(due?).await; Some(()) } => Wake::Turn,
         }
     }

@@ -1,15 +1,12 @@
-//! Wakes a bus at an instant.
+//! Wakes a task at an instant.
 //!
-//! The runtime's timer fires up to 2 ms late, which would be half a frame gap lost at every
-//! exchange, and it wakes the process on the way to a distant deadline. So a serial line has a
-//! timer of the kernel's, where there is one. Modbus TCP has no gaps, and saves that system call.
+//! The runtime's timer fires up to 2 ms late, and it wakes the process on the way to a distant
+//! deadline. The kernel's does neither, but costs a system call for each wait.
 
 use std::pin::Pin;
 use std::time::Instant;
 
 use tokio::time::{Sleep, sleep_until};
-
-use super::Endpoint;
 
 pub struct Timer {
     coarse: Pin<Box<Sleep>>,
@@ -17,11 +14,15 @@ pub struct Timer {
 }
 
 impl Timer {
-    pub fn new(endpoint: &Endpoint) -> Self {
+    pub fn coarse() -> Self {
+        Self { coarse: Box::pin(sleep_until(Instant::now().into())), fine: None }
+    }
+
+    /// The kernel's, where there is one.
+    pub fn fine() -> Self {
         // The kernel knows nothing of a test's simulated time.
-        let for_a_line = endpoint.is_line() && !cfg!(test);
-        let fine = for_a_line.then(fine::Fine::new).and_then(Result::ok);
-        Self { coarse: Box::pin(sleep_until(Instant::now().into())), fine }
+        let fine = if cfg!(test) { None } else { fine::Fine::new().ok() };
+        Self { fine, ..Self::coarse() }
     }
 
     /// Without an instant it waits for ever. Safe to cancel.
