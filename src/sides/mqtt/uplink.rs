@@ -170,7 +170,9 @@ impl Uplink {
             change = poll_fn(|context| self.link.poll(context)) => Wake::Link(change),
             () = self.feed.news.notified() => {
                 // The link waits too, or each acknowledgement would send the next record alone.
-                self.bursts.gather().await;
+                if !self.closing && !self.outbox.is_behind() {
+                    self.bursts.gather().await;
+                }
                 Wake::Turn
             }
             Some(()) = async { sleep_until(due?).await; Some(()) } => Wake::Turn,

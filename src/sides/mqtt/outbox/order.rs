@@ -124,6 +124,13 @@ impl Outbox {
         self.choose(later, share, session, now)
     }
 
+    /// Whether messages wait for the link, or for their time.
+    pub fn is_behind(&self) -> bool {
+        self.has_more_than_events()
+            || self.queues.iter().any(Queue::has_past_at_hand)
+            || self.ready.iter().any(|queue| !queue.is_empty())
+    }
+
     fn has_more_than_events(&self) -> bool {
         let states = &self.queues[Stream::States as usize];
         !self.results.is_empty() || !states.live.is_empty() || states.has_old()

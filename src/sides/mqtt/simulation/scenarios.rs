@@ -339,3 +339,21 @@ async fn online_is_said_again_after_the_will_of_an_earlier_client_id_may_have_co
     let said = world.on("status", |of| (of.json == "online", (of.at - reloaded).as_secs()));
     assert!(matches!(said[..], [.., (true, 0), (true, 9..=10), (true, 54..=55)]), "{said:?}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_burst_does_not_slow_a_link_that_is_behind() {
+    let mut world = World::new(1, &[0.0], "max_in_flight = 1");
+    world.broker.lock().round_trip = Duration::ZERO;
+    world.run(2.0).await;
+    let before = world.broker.lock().arrivals.len();
+    for _ in 0..100 {
+        for _ in 0..2 {
+            world.read(0, false);
+            tokio::task::yield_now().await;
+        }
+        sleep(Duration::from_millis(1)).await;
+    }
+    // The broker takes a message in each step of the simulated clock.
+    let sent = world.broker.lock().arrivals.len() - before;
+    assert!(sent >= 95, "{sent} messages in 100 ms");
+}
