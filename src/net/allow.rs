@@ -20,6 +20,15 @@ impl Networks {
         self.0.iter().any(|network| network.contains(&address.to_canonical()))
     }
 
+    /// The addresses that are in both. Two networks overlap only if one holds the other.
+    fn within(&self, other: &Self) -> Self {
+        let inside = |some: &Self, all: &Self| {
+            let is_inside = |net: &IpNet| all.0.iter().any(|outer| outer.contains(net));
+            some.0.iter().copied().filter(is_inside).collect::<Vec<_>>()
+        };
+        Self(IpNet::aggregate(&[inside(self, other), inside(other, self)].concat()))
+    }
+
     /// Reads the list that stands at `path` in the document.
     pub fn parse(document: &Document, path: &[&str], items: &[String]) -> Result<Self, FileError> {
         let network = |(at, item): (usize, &String)| {
@@ -70,8 +79,12 @@ impl Rights {
         })
     }
 
-    /// For a server that could not move: its old address may need a list where the new one does not.
+    /// For a server that could not move: its old address may need a list where the new one does not,
+    /// and nobody may write there who could not before.
     pub fn stay_closed(&mut self, old: &Self) {
+        for limit in old.allow_from.iter().chain([&old.allow_writes_from]) {
+            self.allow_writes_from = self.allow_writes_from.within(limit);
+        }
         self.allow_from = self.allow_from.take().or_else(|| old.allow_from.clone());
     }
 
@@ -96,5 +109,33 @@ fn parse_network(text: &str) -> Option<IpNet> {
     match address.to_canonical() {
         same if same == address => Some(network),
         v4 => IpNet::new(v4, network.prefix_len().checked_sub(96)?).ok(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_server_that_cannot_move_gains_no_writer() {
+        let list = |text: &str| Networks(text.split(' ').filter_map(parse_network).collect());
+        let rights = |clients: &str, writers| Rights {
+            allow_from: (!clients.is_empty()).then(|| list(clients)),
+            allow_writes_from: list(writers),
+        };
+        let writers = |old: Rights, mut new: Rights| {
+            new.stay_closed(&old);
+            let may_write = |host: &u8| {
+                let client = Ipv4Addr::new(10, 0, 0, *host);
+                new.admit(client) && new.let_write(client)
+            };
+            (0..8).filter(may_write).collect::<Vec<_>>()
+        };
+        let (all, low) = ("0.0.0.0/0", "10.0.0.0/31");
+        assert_eq!(writers(rights("", ""), rights("", all)), [0; 0]);
+        assert_eq!(writers(rights("", low), rights("", all)), [0, 1]);
+        assert_eq!(writers(rights(low, all), rights(all, all)), [0, 1]);
+        assert_eq!(writers(rights("", all), rights("", "10.0.0.5 ::1")), [5]);
+        assert_eq!(writers(rights("", low), rights("", "10.0.0.1 10.0.0.5")), [1]);
     }
 }
