@@ -74,6 +74,8 @@ fn a_type_and_a_column_must_agree_on_the_order() {
     assert_eq!(follow(&mixed).1, "a 0 u32 cdab; b 2 i32 abcd; c 4 f32 cdab");
     let both = with(&mixed, &told(&["trust type", "trust order"])).err().unwrap();
     assert!(both.contains("but the row gives CDAB; correct one of them"), "{both}");
+    let opposed = follow(list(">f", "CDAB\nb,2,uint32sw,ABCD"));
+    assert_eq!(opposed, ("--trust order".into(), "a 0 f32 cdab; b 2 u32 abcd".into()));
     let renamed = with(&mixed, &told(&["type >I=u32"])).unwrap();
     assert_eq!(brief(&renamed), follow(&mixed).1);
 
@@ -107,6 +109,14 @@ fn a_table_and_a_function_must_agree() {
     assert_eq!(brief(&with(&list("input", "03/04"), &Hints::default()).unwrap()), "a input 1 u16");
     let agreeing = with(&list("input", "03/04"), &told(&["trust function"])).unwrap();
     assert_eq!(brief(&agreeing), "a input 1 u16");
+}
+
+#[test]
+fn function_codes_with_remarks_are_asked_about() {
+    let list = |cell| format!("name,address,type,Function\na,1,u16,{cell}\nb,2,u16,3 (Read)");
+    let asked = with(&list("4 (read/write)"), &Hints::default()).err().unwrap();
+    assert!(asked.contains("\"Function\" is not read, and could change a table"), "{asked}");
+    assert_eq!(brief(&with(&list("Fan speed"), &Hints::default()).unwrap()), "a 1 u16; b 2 u16");
 }
 
 #[test]

@@ -314,6 +314,12 @@ impl Table {
         let names_codes =
             ["func", "funk", "fc", "功能码"].iter().any(|word| fold(heading).contains(word))
                 || self.cells(at).all(is_code);
+        // As in "4 (read/write)".
+        let first_word = |cell| str::split(cell, [' ', '(']).next().unwrap_or_default();
+        let starts_with_code = |cell| {
+            first_word(cell).contains(char::is_numeric)
+                && words::Functions::parse(first_word(cell)).is_ok()
+        };
         let is_reference =
             |cell| address::modicon(cell).is_some_and(|(area, _)| area != Area::Holding);
         // "Service" under another heading is a level of password.
@@ -331,7 +337,10 @@ impl Table {
             None
         } else if differs("table", &table, Some("holding")) {
             Some("table")
-        } else if names_codes && self.fit("function", at) == 1.0 {
+        } else if names_codes
+            && (self.fit("function", at) == 1.0
+                || (!self.layout.in_service && self.cells(at).all(starts_with_code)))
+        {
             self.cells(at)
                 .any(|cell| cell.trim_start_matches(['0', 'x']) != "3")
                 .then_some("function")

@@ -140,8 +140,11 @@ impl<'t> Faults<'t> {
         self.0.sort_by_key(|(row, _)| row.line());
         let mut groups = IndexMap::<String, Vec<&(Row, Fault)>>::new();
         for each in &self.0 {
-            let key =
-                each.1.answers.first().map_or_else(|| kind(&each.1.message), Answer::as_flags);
+            let Fault { message, answers } = &each.1;
+            // A role is trusted in all rows or in none, whichever is the likelier in each.
+            let trust = answers.iter().filter(|answer| matches!(answer.flags[..], [("trust", _)]));
+            let key = trust.map(Answer::as_flags).min().or(answers.first().map(Answer::as_flags));
+            let key = key.unwrap_or_else(|| kind(message));
             groups.entry(key).or_default().push(each);
         }
         let (mut questions, mut mistakes) = (Vec::new(), Vec::new());
