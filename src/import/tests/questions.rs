@@ -113,10 +113,21 @@ fn a_table_and_a_function_must_agree() {
 
 #[test]
 fn function_codes_with_remarks_are_asked_about() {
-    let list = |cell| format!("name,address,type,Function\na,1,u16,{cell}\nb,2,u16,3 (Read)");
-    let asked = with(&list("4 (read/write)"), &Hints::default()).err().unwrap();
-    assert!(asked.contains("\"Function\" is not read, and could change a table"), "{asked}");
-    assert_eq!(brief(&with(&list("Fan speed"), &Hints::default()).unwrap()), "a 1 u16; b 2 u16");
+    let import = |heading, [a, b]: [&str; 2]| {
+        with(&format!("name,address,type,{heading}\na,1,u16,{a}\nb,2,u16,{b}"), &Hints::default())
+    };
+    for heading in ["Function", "Function code", "Funktion", "功能码"] {
+        for cell in ["4 (read/write)", "04（只读）", "FC 4 (read)", "R: 04", "4-read", "Input (04)"]
+        {
+            for other in ["3 (Read)", "see note", "23 (rw)"] {
+                let asked = import(heading, [cell, other]).err().unwrap();
+                assert!(asked.contains("function"), "{heading}, {cell}, {other}: {asked}");
+            }
+        }
+    }
+    for cells in [["Pump 1", "Zone 2 is on"], ["3 (Read)", "3 (Read)"]] {
+        assert_eq!(brief(&import("Function", cells).unwrap()), "a 1 u16; b 2 u16");
+    }
 }
 
 #[test]

@@ -203,6 +203,11 @@ impl Table {
         let is_numeric = 2 * numbers.len() > cells.clone().count();
         let has = |role| self.position(role).is_some();
         let is_scaled = self.positions.iter().any(|(role, _)| scales(role));
+        if self.has_codes_amid_remarks(at) {
+            let is_known =
+                matches!(self.layout.recognise(&self.headings[at]), Some(("function", _)));
+            return Some(("function", !is_known));
+        }
         if let Some(role) = self.role_by_words(at).or_else(|| self.role_by_heading(at)) {
             return Some((role, true));
         }
@@ -287,6 +292,16 @@ impl Table {
         (is_open && self.fit("type", at) == 0.0).then_some(role)
     }
 
+    /// Whether a column headed "Function" or the like names other tables than the one assumed.
+    fn has_codes_amid_remarks(&self, at: usize) -> bool {
+        if !names_function(&self.headings[at]) || self.is_placed() {
+            return false;
+        }
+        let codes: Vec<_> = self.cells(at).filter_map(words::Functions::amid_remarks).collect();
+        2 * codes.len() >= self.cells(at).count()
+            && codes.iter().any(|code| code.area != Area::Holding)
+    }
+
     /// Whether the rows have their tables already.
     fn is_placed(&self) -> bool {
         self.position("table").or(self.position("function")).is_some()
@@ -311,15 +326,7 @@ impl Table {
         let table = |_: &str, cell: &str| Some(Area::parse(cell).ok()?.name().into());
         let size = |_: &str, cell: &str| Some(Spelled::parse(cell).ok()?.ty.name().into());
         let is_code = |cell: &str| cell.len() > 1 && cell.starts_with('0');
-        let names_codes =
-            ["func", "funk", "fc", "功能码"].iter().any(|word| fold(heading).contains(word))
-                || self.cells(at).all(is_code);
-        // As in "4 (read/write)".
-        let first_word = |cell| str::split(cell, [' ', '(']).next().unwrap_or_default();
-        let starts_with_code = |cell| {
-            first_word(cell).contains(char::is_numeric)
-                && words::Functions::parse(first_word(cell)).is_ok()
-        };
+        let names_codes = names_function(heading) || self.cells(at).all(is_code);
         let is_reference =
             |cell| address::modicon(cell).is_some_and(|(area, _)| area != Area::Holding);
         // "Service" under another heading is a level of password.
@@ -337,10 +344,7 @@ impl Table {
             None
         } else if differs("table", &table, Some("holding")) {
             Some("table")
-        } else if names_codes
-            && (self.fit("function", at) == 1.0
-                || (!self.layout.in_service && self.cells(at).all(starts_with_code)))
-        {
+        } else if names_codes && self.fit("function", at) == 1.0 {
             self.cells(at)
                 .any(|cell| cell.trim_start_matches(['0', 'x']) != "3")
                 .then_some("function")
@@ -393,6 +397,10 @@ impl Table {
 
 pub fn is_fine_unit(unit: &str) -> bool {
     unit == "%" || FINE_UNITS.split(' ').any(|fine| fine == fold(unit))
+}
+
+fn names_function(heading: &str) -> bool {
+    ["func", "funk", "fc", "功能码"].iter().any(|word| fold(heading).contains(word))
 }
 
 fn scales(role: &str) -> bool {

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use regex_lite::Regex;
 
-use super::{fold, pattern, quote};
+use super::{fold, narrow, pattern, quote};
 use crate::point::Access;
 
 /// Finds a cell among rows of folded spellings.
@@ -94,6 +94,17 @@ impl Functions {
         let reads = !writes || has(&[1, 3]);
         let reached = Area::ALL.map(|each| each == area || codes.iter().any(|code| code.0 == each));
         Ok(Self { area, reads, writes, only_multiple: writes && !has(&[5, 6]), reached })
+    }
+
+    /// The first code in a cell such as "4 (read)" or "Read (04)". The 1 of "Pump 1" is none.
+    pub fn amid_remarks(cell: &str) -> Option<Self> {
+        let leads =
+            |word: &&str| ["", "fc", "r", "w", "rw", "read", "write"].contains(&&*fold(word));
+        let cell: String = cell.chars().map(narrow).collect();
+        let mut words = cell.split(|c: char| !c.is_ascii_alphanumeric()).skip_while(leads);
+        let first = words.next().filter(|word| word.contains(char::is_numeric));
+        let marked = words.filter(|word| word.starts_with('0') || fold(word).starts_with("fc"));
+        first.into_iter().chain(marked).find_map(|word| Self::parse(word).ok())
     }
 
     pub fn reach(self, area: Area) -> bool {

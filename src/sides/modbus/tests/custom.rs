@@ -44,6 +44,7 @@ fn a_column_that_would_change_the_values_is_not_passed_over() {
     for heading in ["Gain (x)", "Offset", "Bit", "Scale (÷)"] {
         assert!(with(heading, "2").unwrap_err().contains(heading), "{heading}");
     }
+    assert!(with("Function", "4 (read)").unwrap_err().contains("could change a table"));
     assert!(with("Factor", "10").unwrap_err().ends_with("\n  map_columns.divisor = \"Factor\""));
     for (heading, cell) in
         [("Division factor", "100"), ("小数位", "2"), ("Transform", "scale(0.01)")]
